@@ -1,0 +1,1 @@
+"""Stateful filters: chunk in, chunk out, with no sockets, threads or clocks."""

@@ -1,0 +1,1 @@
+"""Sensors, source spaces, lead fields and the pseudo signal subspace."""
