@@ -1,0 +1,39 @@
+"""Array types, and the checks that every public function makes on the arrays it is given."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rtdssp.errors import UserError
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.intp]
+BoolArray = NDArray[np.bool_]
+
+
+def as_matrix(values: ArrayLike, name: str, columns: str = "n_times") -> FloatArray:
+    """Return ``values`` as a finite, non-empty float64 array of shape (n_channels, ``columns``)."""
+    matrix = np.asarray(values)
+    if matrix.dtype.kind not in "fiu":
+        raise UserError(f"{name} must hold real numbers, not {matrix.dtype}.")
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise UserError(f"{name} must have the shape (n_channels, {columns}), not {matrix.shape}.")
+    broken = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
+    if broken.size:
+        raise UserError(
+            f"{name} has NaN or infinite values in {broken.size} channel(s), the first in row {broken[0]}. "
+            "Drop those channels or samples."
+        )
+    return matrix.astype(np.float64, copy=False)
+
+
+def as_leadfield(values: ArrayLike, n_channels: int | None = None) -> FloatArray:
+    """Return a checked lead field, with ``n_channels`` rows if that is given."""
+    leadfield = as_matrix(values, "leadfield", "3 * n_voxels")
+    if n_channels is not None and len(leadfield) != n_channels:
+        raise UserError(
+            f"the data has {n_channels} channels but the lead field has {len(leadfield)} rows. "
+            "Give both as (n_channels, ...), with the same channels in the same order."
+        )
+    if not leadfield.any():
+        raise UserError("the lead field is all zeros. Check the source space and its units (metres).")
+    return leadfield

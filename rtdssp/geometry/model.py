@@ -1,0 +1,122 @@
+"""From channel names and geometry to the lead field of the channels to clean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.errors import UserError
+from rtdssp.geometry import source_space as spaces
+from rtdssp.geometry.fields import biot_savart, sarvas
+from rtdssp.geometry.forward import read_forward
+from rtdssp.geometry.load import load_sensors
+from rtdssp.geometry.names import match_names
+from rtdssp.geometry.sensors import Sensors
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardModel:
+    """The channels that are cleaned, and what the source space looks like to them."""
+
+    picks: IntArray  # into the stream's channels
+    names: tuple[str, ...]
+    leadfield: FloatArray  # (len(picks), 3 * n_voxels), in SI units
+    points: FloatArray | None
+    sensors: Sensors | None
+
+
+def build_model(
+    channel_names: Sequence[str],
+    sensors: Sensors | None,
+    source_space: str | None = None,
+    forward: Path | None = None,
+) -> ForwardModel:
+    """Match the channels to ``forward`` if there is one, or else to ``sensors``."""
+    if forward is not None:
+        if source_space is not None:
+            raise UserError("a forward solution has its own source space. Drop --source-space or --forward.")
+        given = read_forward(forward)
+        picks, rows = match_names(channel_names, given.names)
+        names = tuple(channel_names[pick] for pick in picks)
+        return ForwardModel(picks, names, given.leadfield[rows], given.points, _sensors_of(names, sensors))
+    if sensors is None:
+        raise UserError(
+            "the data gives no sensor positions, and DSSP needs them. Pass a recording from the same system "
+            "(--sensors empty_room.fif) or a built-in array (--sensors ctf275)."
+        )
+    picks, rows = match_names(channel_names, sensors.names)
+    # The whole array places the head, also when the stream carries only a part of it.
+    space = parse_source_space(source_space, sensors)
+    picked = sensors.pick(rows)
+    names = tuple(channel_names[pick] for pick in picks)
+    return ForwardModel(picks, names, leadfield_of(picked, space), space.points, picked)
+
+
+def make_leadfield(sensors: Any, source_space: str | None = None) -> FloatArray:
+    """Return the lead field that the commands would use for an array.
+
+    Parameters
+    ----------
+    sensors : str, Path or mne.Info
+        A built-in array's name, a recording or geometry file, or measurement info.
+    source_space : str or None
+        As ``--source-space``. None fits one to the array.
+
+    Returns
+    -------
+    leadfield : array, shape (n_channels, 3 * n_voxels)
+        One row for each positioned MEG channel, in order, bad ones included and references left out.
+    """
+    array = load_sensors(sensors) if isinstance(sensors, str | Path) else Sensors.from_info(sensors)
+    return leadfield_of(array, parse_source_space(source_space, array))
+
+
+def leadfield_of(sensors: Sensors, space: spaces.SourceSpace) -> FloatArray:
+    if space.origin is None:
+        return biot_savart(sensors, space.points)
+    return sarvas(sensors, space.points, space.origin)
+
+
+def parse_source_space(text: str | None, sensors: Sensors) -> spaces.SourceSpace:
+    """Return the source space that a ``--source-space`` setting describes."""
+    if text is None:
+        return spaces.fitted(sensors)
+    kind, _, numbers = (part.strip() for part in text.lower().partition(":"))
+    if kind == "helmet":
+        return spaces.helmet(sensors)
+    if kind == "box":
+        return spaces.box(sensors, _limits(numbers, "box:x0,x1,y0,y1,z0,z1"))
+    if kind == "plane":
+        limits = _limits(numbers, "plane:x0,x1,y0,y1,z")
+        return spaces.box(sensors, [*limits, limits[-1]])
+    try:
+        points = np.loadtxt(text, delimiter=",", ndmin=2, usecols=(0, 1, 2))
+    except (OSError, ValueError) as error:
+        raise UserError(
+            f'the source space "{text}" is not helmet, box:..., plane:... or a file of points ({error}).'
+        ) from error
+    return spaces.from_points(sensors, points)
+
+
+def _limits(text: str, form: str) -> list[float]:
+    try:
+        limits = [float(number) for number in text.split(",")]
+    except ValueError:
+        limits = []
+    if len(limits) != form.count(",") + 1 or not np.isfinite(limits).all():
+        raise UserError(f'the source space "{text}" must have the form {form}, in metres.')
+    return limits
+
+
+def _sensors_of(names: Sequence[str], sensors: Sensors | None) -> Sensors | None:
+    """Return the sensors of ``names``, or None unless all are known: with a forward they only serve plots."""
+    if sensors is None:
+        return None
+    try:
+        picks, rows = match_names(names, sensors.names)
+    except UserError:
+        return None
+    return sensors.pick(rows) if len(picks) == len(names) else None

@@ -1,0 +1,121 @@
+"""Where the sensors are and what each one measures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.errors import UserError
+from rtdssp.geometry.coils import POINT_MAGNETOMETER, coil_definitions
+
+_MEG_KIND = 1  # FIFFV_MEG_CH; reference sensors are of another kind
+_COIL_MASK = 0xFFFF  # the upper bits of a CTF coil type hold its compensation grade
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """An array of magnetic sensors, in metres, in the device's frame.
+
+    A channel reads ``weights @ (field at points · normals)``, which covers magnetometers and both
+    kinds of gradiometer. ``coil_types`` and ``locs`` describe the same channels in MNE's terms.
+    """
+
+    names: tuple[str, ...]
+    coil_types: IntArray
+    locs: FloatArray  # (n_channels, 12): position, then the coil's x, y and z axes
+    points: FloatArray
+    normals: FloatArray
+    weights: csr_array  # (n_channels, n_points)
+
+    @classmethod
+    def from_coils(cls, names: Sequence[str], coil_types: ArrayLike, locs: ArrayLike) -> Self:
+        """Build the array from MNE's coil numbers and twelve-number locations."""
+        numbers = np.asarray(coil_types, dtype=np.intp)
+        frames = np.asarray(locs, dtype=float).reshape(len(names), 4, 3)
+        points, normals, weights, rows = [], [], [], []
+        for row, (name, number, frame) in enumerate(zip(names, numbers, frames, strict=True)):
+            if not has_position(frame.ravel()):
+                raise UserError(f'sensor "{name}" has no position or orientation. Give them with --sensors.')
+            if number & _COIL_MASK not in coil_definitions():
+                raise UserError(
+                    f'sensor "{name}" has the coil type {number}, which MNE does not define. '
+                    "Describe the array in a table and pass it with --sensors."
+                )
+            coil = coil_definitions()[number & _COIL_MASK][1]
+            points.append(frame[0] + coil[:, 1:4] @ frame[1:])
+            normals.append(coil[:, 4:7] @ frame[1:])
+            weights.append(coil[:, 0])
+            rows.append(np.full(len(coil), row))
+        flat = np.concatenate(weights)
+        matrix = csr_array((flat, (np.concatenate(rows), np.arange(len(flat)))))
+        return cls(
+            tuple(names), numbers, frames.reshape(-1, 12), np.vstack(points), np.vstack(normals), matrix
+        )
+
+    @classmethod
+    def from_points(cls, names: Sequence[str], positions: ArrayLike, orientations: ArrayLike) -> Self:
+        """Build an array of point magnetometers."""
+        return cls.from_coils(names, [POINT_MAGNETOMETER] * len(names), make_locs(positions, orientations))
+
+    @classmethod
+    def from_info(cls, info: Any) -> Self:
+        """Take the positioned MEG channels of an ``mne.Info``, without the reference sensors."""
+        channels = [ch for ch in info["chs"] if ch["kind"] == _MEG_KIND and has_position(ch["loc"])]
+        if not channels:
+            raise UserError(
+                "the recording has no MEG sensors with positions, and DSSP needs them. Pass a recording "
+                "from the same system, a geometry file or a built-in array with --sensors."
+            )
+        return cls.from_coils(
+            [ch["ch_name"] for ch in channels],
+            [int(ch["coil_type"]) for ch in channels],
+            [ch["loc"] for ch in channels],
+        )
+
+    @property
+    def positions(self) -> FloatArray:
+        return self.locs[:, :3]
+
+    @property
+    def orientations(self) -> FloatArray:
+        return self.locs[:, 9:]
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        """MNE's channel types: ``grad`` for planar gradiometers (T/m), else ``mag`` (T)."""
+        definitions = coil_definitions()
+        return tuple("grad" if definitions[number & _COIL_MASK][0] else "mag" for number in self.coil_types)
+
+    def pick(self, rows: ArrayLike) -> Self:
+        """Return the sensors at ``rows``, in that order."""
+        rows = np.asarray(rows, dtype=np.intp)
+        weights = self.weights[rows]
+        used = np.unique(weights.indices)
+        names = tuple(self.names[row] for row in rows)
+        return type(self)(
+            names,
+            self.coil_types[rows],
+            self.locs[rows],
+            self.points[used],
+            self.normals[used],
+            weights[:, used],
+        )
+
+
+def has_position(loc: ArrayLike) -> bool:
+    """Tell whether MNE's twelve numbers place a sensor; unplaced ones hold NaN or zeros."""
+    loc = np.asarray(loc)
+    return bool(np.isfinite(loc).all() and loc[9:].any())
+
+
+def make_locs(positions: ArrayLike, orientations: ArrayLike) -> FloatArray:
+    """Return MNE's twelve numbers for round coils, whose x and y axes are arbitrary."""
+    z = np.asarray(orientations, dtype=float)
+    z = z / np.linalg.norm(z, axis=1, keepdims=True)
+    x = np.cross(np.eye(3)[np.abs(z).argmin(axis=1)], z)
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    return np.hstack([np.asarray(positions, dtype=float), x, np.cross(z, x), z])

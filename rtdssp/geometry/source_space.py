@@ -1,0 +1,102 @@
+"""Source spaces: the places where signal may arise. Everything elsewhere counts as interference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rtdssp.arrays import FloatArray
+from rtdssp.errors import UserError
+from rtdssp.geometry.sensors import Sensors
+
+_HEAD_RADII = (0.05, 0.16)  # spheres fitted to real helmets, from infant OPM caps to adult dewars
+_BRAIN_RADIUS = 0.085  # the most that an adult's cortex lies from the centre of its sphere
+_LEAST_GAP = 0.018  # scalp, skull and the wall of an on-scalp sensor
+_PLANE_DEPTH = 0.07  # Sekihara 2016: the spinal cord below the pick-up coils
+_PLANE_SPACING = 0.005
+_MAX_POINTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSpace:
+    """Points in the device's frame, inside a conducting sphere about ``origin`` or else in free space."""
+
+    points: FloatArray
+    origin: FloatArray | None = None
+
+
+def fit_sphere(sensors: Sensors) -> tuple[FloatArray, float] | None:
+    """Return the centre and radius of a helmet, or None for an array that does not wrap a head."""
+    positions = sensors.positions
+    design = np.column_stack([2 * positions, np.ones(len(positions))])
+    solution, _, rank, _ = np.linalg.lstsq(design, (positions**2).sum(axis=1), rcond=1e-6)
+    distances = np.linalg.norm(positions - solution[:3], axis=1)
+    radius = float(distances.mean())
+    if rank < 4 or not _HEAD_RADII[0] < radius < _HEAD_RADII[1] or distances.std() > 0.2 * radius:
+        return None
+    return solution[:3], radius
+
+
+def fitted(sensors: Sensors) -> SourceSpace:
+    """Return a brain-sized volume for a helmet, and a plane below any other array."""
+    return helmet(sensors) if fit_sphere(sensors) else _plane_below(sensors)
+
+
+def helmet(sensors: Sensors) -> SourceSpace:
+    """Return the part of the helmet that a brain can fill, wherever the head sits in it."""
+    sphere = fit_sphere(sensors)
+    if sphere is None:
+        raise UserError("the sensors do not form a helmet. Use a box, a plane or a file of points instead.")
+    centre, radius = sphere
+    gap = float(np.clip(radius - _BRAIN_RADIUS, _LEAST_GAP, 0.03))
+    reach = radius - gap + 0.005  # heads and helmets are longer than they are wide
+    offsets = _grid([-reach, reach] * 3, reach / 7)
+    up = sensors.positions.mean(axis=0) - centre
+    distance = np.linalg.norm(offsets, axis=1)
+    keep = (distance <= reach * 1.001) & (distance > 0.01)
+    keep &= offsets @ up >= -0.5 * reach * np.linalg.norm(up)  # lower lie the jaw and the neck
+    keep &= KDTree(sensors.points).query(centre + offsets)[0] >= gap
+    return SourceSpace(centre + offsets[keep], centre)
+
+
+def box(sensors: Sensors, limits: Sequence[float]) -> SourceSpace:
+    """Return a grid over x0, x1, y0, y1, z0, z1, where a pair of equal limits makes a plane."""
+    extent = np.diff(np.reshape(limits, (3, 2))).ravel()
+    if (extent < 0).any() or extent.max() > 2:
+        raise UserError("a source space's limits must be in metres, each pair with its lower limit first.")
+    spanned = extent[extent > 0]
+    spacing = max(_PLANE_SPACING, float(np.prod(spanned) / 2000) ** (1 / max(len(spanned), 1)))
+    return from_points(sensors, _grid(limits, spacing))
+
+
+def from_points(sensors: Sensors, points: FloatArray) -> SourceSpace:
+    """Return ``points`` with the conductor model that suits the array."""
+    if len(points) > _MAX_POINTS:
+        points = points[:: -(-len(points) // _MAX_POINTS)]
+    distance = KDTree(sensors.points).query(points)[0]
+    if not 0.005 <= distance.min() <= 0.5:
+        raise UserError(
+            f"the source space comes within {distance.min():.3g} m of the sensors; it must stay between 5 mm "
+            "and 0.5 m away. Give its coordinates in metres, in the same frame as the sensors."
+        )
+    sphere = fit_sphere(sensors)
+    return SourceSpace(points, sphere[0] if sphere else None)
+
+
+def _plane_below(sensors: Sensors) -> SourceSpace:
+    centre = sensors.positions.mean(axis=0)
+    axes = np.linalg.svd(sensors.positions - centre)[2]
+    # Coil normals point away from the body; a vector sensor's tangential axes drop out of this sum.
+    normal = axes[2] * (1 if (sensors.orientations @ axes[2]).sum() >= 0 else -1)
+    inplane = (sensors.positions - centre) @ axes[:2].T
+    low, high = inplane.min(axis=0) - (0.01, 0.015), inplane.max(axis=0) + np.array([0.01, 0.015])
+    spacing = max(_PLANE_SPACING, float(np.sqrt(np.prod(high - low) / 2000)))
+    flat = _grid([low[0], high[0], low[1], high[1], 0, 0], spacing)
+    lowest = ((sensors.positions - centre) @ normal).min()
+    return SourceSpace(centre + flat[:, :2] @ axes[:2] + (lowest - _PLANE_DEPTH) * normal)
+
+
+def _grid(limits: Sequence[float], spacing: float) -> FloatArray:
+    axes = [np.linspace(a, b, round((b - a) / spacing) + 1) for a, b in np.reshape(limits, (3, 2))]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
