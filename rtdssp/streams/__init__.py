@@ -1,0 +1,1 @@
+"""Samples in and out: LSL, ZeroMQ and files, behind one Source and one Sink interface."""

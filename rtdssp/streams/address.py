@@ -1,0 +1,47 @@
+"""Addresses as users type them: ``lsl://NAME``, ``tcp://HOST:PORT``, ``ipc://PATH`` or a file name."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from rtdssp.errors import UserError
+
+LOOPBACK = "127.0.0.1"
+_FORMS = "Use lsl://NAME, tcp://HOST:PORT, ipc://PATH or, for an output, a file ending in .xdf or .fif."
+
+
+@dataclass(frozen=True)
+class Address:
+    kind: Literal["lsl", "zmq", "file"]
+    target: str  # the stream's name, the ZeroMQ endpoint or the path
+
+    def __str__(self) -> str:
+        return f"lsl://{self.target}" if self.kind == "lsl" else self.target
+
+
+def parse_address(text: str) -> Address:
+    scheme, separator, rest = text.strip().partition("://")
+    if not separator:
+        if scheme.lower().endswith((".xdf", ".fif", ".fif.gz")):
+            return Address("file", scheme)
+        raise UserError(f'"{text}" is not an address. {_FORMS}')
+    if not rest or not rest.isprintable():
+        raise UserError(f"{text!r} needs a printable name after ://. {_FORMS}")
+    match scheme.lower():
+        case "lsl":
+            return Address("lsl", rest)
+        case "ipc":
+            return Address("zmq", f"ipc://{rest}")
+        case "tcp":
+            host, port = parse_host_port(rest)
+            return Address("zmq", f"tcp://{host}:{port}")
+    raise UserError(f'"{text}" names an unknown transport. {_FORMS}')
+
+
+def parse_host_port(text: str) -> tuple[str, int]:
+    """Parse ``[HOST:]PORT``. The host is loopback unless given."""
+    match = re.fullmatch(r"(?:([\w.*-]*):)?([0-9]{1,5})", text.strip())
+    if not match or not 1 <= int(match[2]) <= 65535:
+        raise UserError(f'"{text}" is not [HOST:]PORT with a port from 1 to 65535, such as 127.0.0.1:5555.')
+    host = match[1] or LOOPBACK
+    return LOOPBACK if host.lower() == "localhost" else host, int(match[2])

@@ -1,0 +1,28 @@
+"""What a stream may ask of this process. Each limit is well above real use."""
+
+from rtdssp.errors import UserError
+
+MAX_CHANNELS = 4096
+MAX_SFREQ = 1e6
+MAX_VALUES_PER_SECOND = 50e6  # ten times 120 channels at 40 kHz
+MAX_MESSAGE_BYTES = 32 * 2**20
+MAX_HEADER_BYTES = 4 * 2**20
+MAX_NESTING = 16
+
+
+def check_shape(name: str, n_channels: int, sfreq: float) -> None:
+    """Refuse a stream before anything is allocated from what it claims."""
+    if sfreq == 0:
+        raise UserError(
+            f'stream "{name}" has no regular sampling rate, so it holds markers, not signals. '
+            "Choose the stream that carries the sensors."
+        )
+    if not 1 <= n_channels <= MAX_CHANNELS:
+        raise UserError(f'stream "{name}" has {n_channels} channels; 1 to {MAX_CHANNELS} are supported.')
+    if not 0 < sfreq <= MAX_SFREQ:
+        raise UserError(f'stream "{name}" is sampled at {sfreq:g} Hz; up to {MAX_SFREQ:.0f} Hz is supported.')
+    if n_channels * sfreq > MAX_VALUES_PER_SECOND:
+        raise UserError(
+            f'stream "{name}" has {n_channels} channels at {sfreq:g} Hz; up to '
+            f"{MAX_VALUES_PER_SECOND:,.0f} values a second are supported. Send fewer channels or decimate."
+        )

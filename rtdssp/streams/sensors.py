@@ -1,0 +1,46 @@
+"""Between a stream's channels and the geometry of its sensors."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from rtdssp.geometry.sensors import Sensors, has_position
+from rtdssp.streams.model import Channel, StreamInfo
+
+MEG_KIND = 1  # MNE's FIFFV_MEG_CH
+
+
+def is_sensor(channel: Channel) -> bool:
+    """Tell whether a channel is a positioned MEG sensor. Reference sensors are not."""
+    if channel.kind is None:
+        is_meg = channel.type.lower() in ("", "meg", "mag", "grad")
+    else:
+        is_meg = channel.kind == MEG_KIND
+    return is_meg and bool(channel.coil_type) and channel.loc is not None and has_position(channel.loc)
+
+
+def described_sensors(info: StreamInfo) -> Sensors | None:
+    """Return the sensors that a stream describes itself, if any."""
+    channels = [channel for channel in info.channels if is_sensor(channel)]
+    if not channels:
+        return None
+    return Sensors.from_coils(
+        [channel.name for channel in channels],
+        [channel.coil_type or 0 for channel in channels],
+        [channel.loc or () for channel in channels],
+    )
+
+
+def with_sensors(info: StreamInfo, picks: Iterable[int], sensors: Sensors) -> StreamInfo:
+    """Return ``info`` with the channels at ``picks`` described as ``sensors``."""
+    channels = list(info.channels)
+    for pick, kind, coil_type, loc in zip(
+        picks, sensors.types, sensors.coil_types, sensors.locs, strict=True
+    ):
+        channels[pick] = replace(
+            channels[pick],
+            type=channels[pick].type or kind,
+            kind=MEG_KIND,
+            coil_type=int(coil_type),
+            loc=tuple(loc.tolist()),
+        )
+    return replace(info, channels=tuple(channels))

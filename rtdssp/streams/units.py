@@ -1,0 +1,23 @@
+"""Units as streams spell them: ``fT``, ``femtotesla``, ``-15``, ``fT/cm``, ``µV``."""
+
+import re
+
+_SYMBOLS = {"": 0, "k": 3, "c": -2, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_WORDS = {"kilo": 3, "centi": -2, "milli": -3, "micro": -6, "nano": -9, "pico": -12, "femto": -15}
+_POWERS = _SYMBOLS | _WORDS
+_PREFIX = "|".join(_POWERS)
+_SPELLED = re.compile(rf"({_PREFIX})(?:t|teslas?|v|volts?)(?:(?:/|per)({_PREFIX})(?:m|meters?|metres?))?")
+_POWER_OF_TEN = re.compile(r"[+-]?[0-9]{1,2}(?:\.0*)?")
+
+
+def si_factor(unit: str) -> float | None:
+    """Return the SI value (T, T/m or V) of one ``unit``, or None if it is not known.
+
+    A bare integer is a power of ten, as mne-lsl writes it.
+    """
+    text = "".join(unit.lower().split())
+    if _POWER_OF_TEN.fullmatch(text):
+        return 10.0 ** float(text)
+    if match := _SPELLED.fullmatch(text):
+        return 10.0 ** (_POWERS[match[1]] - _POWERS[match[2] or ""])
+    return None

@@ -1,0 +1,30 @@
+"""Settings for every test: LSL stays on loopback, and real recordings are found or skipped."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from rtdssp.streams.loopback import confine_lsl
+
+# Before any test module is imported, since liblsl reads its settings once. Child processes inherit them.
+_LSL_FOLDER = tempfile.TemporaryDirectory(prefix="rtdssp-tests-")
+confine_lsl(Path(_LSL_FOLDER.name))
+
+
+def pytest_unconfigure():
+    _LSL_FOLDER.cleanup()
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    """The folder of public recordings."""
+    if not os.environ.get("RTDSSP_TEST_DATA"):
+        pytest.skip("RTDSSP_TEST_DATA is not set")
+    return Path(os.environ["RTDSSP_TEST_DATA"])
+
+
+@pytest.fixture(params=["lsl", "zmq"])
+def transport(request):
+    return request.param

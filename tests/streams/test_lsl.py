@@ -1,0 +1,59 @@
+import pylsl
+import pytest
+from support.streams import Receiver, Sender, counting_block, new_address, plain_info, wait_for
+
+from rtdssp.errors import UserError
+from rtdssp.streams.description import parse_xml
+from rtdssp.streams.lsl import LslSource
+from rtdssp.streams.model import Block, Marker
+
+
+def first_event(n_channels, sfreq, channel_format, labels=()):
+    name = new_address("lsl").removeprefix("lsl://")
+    info = pylsl.StreamInfo(name, "MEG", n_channels, sfreq, channel_format, name)
+    channels = info.desc().append_child("channels")
+    for label in labels:
+        channels.append_child("channel").append_child_value("label", label)
+    outlet = pylsl.StreamOutlet(info, max_buffered=1)
+    try:
+        return next(event for event in LslSource(name).events() if event)
+    finally:
+        del outlet
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [((), ["ch1", "ch2"]), (["only"], ["ch1", "ch2"]), (["", "b\x01"], ["ch1", "b\ufffd"])],
+)
+def test_absent_miscounted_and_unprintable_labels_are_handled(labels, names):
+    assert first_event(2, 100, "float32", labels).names == names
+
+
+@pytest.mark.parametrize(
+    ("shape", "reason"),
+    [((1, 0, "string"), "markers"), ((1, 10, "string"), "text"), ((5000, 10, "int8"), "1 to 4096")],
+)
+def test_unusable_streams_are_refused(shape, reason):
+    with pytest.raises(UserError, match=reason):
+        first_event(*shape)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [("<a>" * 100 + "</a>" * 100, "nested"), ("<!DOCTYPE a><a/>", "DOCTYPE"), ("<a>", "not valid")],
+)
+def test_unreasonable_xml_is_refused(text, reason):
+    with pytest.raises(UserError, match=reason):
+        parse_xml(text)
+
+
+def test_another_hosts_times_are_put_on_our_clock_with_their_markers(monkeypatch):
+    monkeypatch.setattr(pylsl.StreamInlet, "time_correction", lambda self, timeout: 5000.0)
+    info, address = plain_info(), new_address("lsl")
+    block = counting_block(info, 0, 10)
+    with Sender(address, info) as sender, Receiver(address) as receiver:
+        sender.send(Block(block.data, block.times, (Marker(block.times[4], "go"),)))
+        times = receiver.samples(10).times
+        (marker,) = wait_for(lambda: receiver.markers)
+    assert times.tolist() == (block.times + 5000).tolist()
+    assert marker.time == times[4]
