@@ -56,10 +56,10 @@ class Head:
         return np.einsum("cpk,pk->cp", fields, moments)
 
     def background(self, rng: Generator, times: FloatArray) -> FloatArray:
-        """Return 1/f activity from 300 dipoles, and alpha from six, at 1.5 and 6 nAm each."""
+        """Return 1/f activity from 300 dipoles, and alpha from six, at 6 and 24 nAm each."""
         pink = self.patterns(rng, self.cortex(rng, 300)) @ pink_noise(rng, 300, times)
         alpha = self.patterns(rng, self.cortex(rng, 6)) @ band_noise(rng, 6, times, 10.0, 1.0)
-        return 1.5e-9 * pink + 6e-9 * alpha
+        return 6e-9 * pink + 24e-9 * alpha
 
 
 def random_directions(rng: Generator, count: int) -> FloatArray:

@@ -1,0 +1,79 @@
+"""Which channels can be trusted."""
+
+import numpy as np
+
+from rtdssp.arrays import BoolArray, FloatArray
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+
+NOT_FINITE, FLAT, SATURATED, NOISY, JUMPED, MARKED = (
+    "not finite", "flat", "saturated", "noisy", "jumped", "marked bad",
+)  # fmt: skip
+_TOO_NOISY = 100.0  # variance over that of its kind; anything less is only given less weight
+_QUIET_AGAIN = 36.0
+_LEAST_PROBES = 8
+
+
+class Health:
+    """The channels that are left out of the estimate, and why."""
+
+    def __init__(self, n_channels: int) -> None:
+        self._n_channels = n_channels
+        self.faults: dict[int, str] = {}
+        self.marked: set[int] = set()
+
+    @property
+    def reasons(self) -> dict[int, str]:
+        return self.faults | dict.fromkeys(self.marked, MARKED)
+
+    @property
+    def healthy(self) -> BoolArray:
+        healthy = np.ones(self._n_channels, dtype=bool)
+        healthy[list(self.reasons)] = False
+        return healthy
+
+    @property
+    def dead(self) -> list[int]:
+        """The channels that carry no field, from which nothing is subtracted."""
+        return [channel for channel, fault in self.faults.items() if fault in (NOT_FINITE, FLAT, SATURATED)]
+
+    def find_faults(self, probes: FloatArray, background: Background) -> None:
+        """Look for flat and very noisy channels in the latest samples (n_probes, n_channels)."""
+        if len(probes) < _LEAST_PROBES:
+            return
+        flat = (probes == probes[-1]).all(axis=0)
+        if 2 * flat.sum() < len(flat):
+            for channel in np.flatnonzero(flat).tolist():
+                if self.faults.get(channel) not in (NOT_FINITE, FLAT, SATURATED):
+                    self.faults[channel] = SATURATED if probes[-1, channel] else FLAT
+        if background.n_seen < 4 * _LEAST_PROBES:
+            return
+        noisy = np.flatnonzero(background.noise > _TOO_NOISY * background.typical_noise)
+        if 10 * len(noisy) < len(flat):  # more than that is interference that has yet to be learned
+            for channel in noisy.tolist():
+                self.faults.setdefault(channel, NOISY)
+
+
+def recovered_pattern(
+    channel: int, probes: FloatArray, known: Components, background: Background
+) -> FloatArray | None:
+    """Return a left-out channel's share of each component if it agrees with the others again, or None."""
+    own = probes[:, channel]
+    if not np.isfinite(own).all() or 4 * (own[1:] == own[:-1]).sum() > len(own):
+        return None
+    others = np.where(background.subspace.healthy, probes, 0.0)
+    others = others[np.isfinite(others).all(axis=1)]
+    if len(others) < len(own):
+        return None
+    others -= others.mean(axis=0)
+    courses = others @ known.filters.T
+    from_sources = background.precision @ background.subspace.gram[channel] / background.noise_to_signal
+    error = own - own.mean() - known.residual(others) @ from_sources - courses @ known.patterns[:, channel]
+    limit = _QUIET_AGAIN * background.typical_noise[channel]
+    # The known share is refitted only as far as these few samples speak against it.
+    trust = 1e-2 * len(own) * np.eye(len(known))
+    change = np.linalg.solve(courses.T @ courses + trust, courses.T @ error)
+    left = float(np.mean((error - courses @ change) ** 2))
+    if left > limit:
+        return None
+    return known.patterns[:, channel] + (change if np.mean(error**2) > 2 * left else 0)

@@ -1,0 +1,367 @@
+"""DSSP on a live stream."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtdssp.arrays import FloatArray, as_leadfield
+from rtdssp.errors import UserError
+from rtdssp.filters import health as faults
+from rtdssp.filters.health import Health, recovered_pattern
+from rtdssp.filters.memory import Memory
+from rtdssp.filters.projector import STAGE_LENGTH, Projector
+from rtdssp.filters.saved import SavedFilter
+from rtdssp.filters.window import SlidingCovariance
+from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.kernels import projection
+from rtdssp.methods.adaptive import MAX_RANK, AdaptiveEstimator
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+from rtdssp.methods.intersection import Options, PaperEstimator
+
+_REFRESH_TIME = 0.2
+_ONSET_TIME = 0.03  # from the guard's first catch to the refresh that takes over
+_NOISE_TIME = 2.0
+_MEAN_TIME = 0.025
+_SETTLING_TIME = 0.25
+_RECOVERY_TIME = 1.0
+_FIRST_INTERVAL = 16
+_LEAST_INTERVAL = 8
+_PROBES_PER_REFRESH = 16
+_LEAST_WINDOW = 32
+
+
+class StreamingDSSP:
+    """Remove interference from each sample as it arrives, from what the past has shown.
+
+    Parameters
+    ----------
+    leadfield : array, shape (n_channels, 3 * n_voxels)
+        Fields of the source space. Its overall scale is free, but channels must stand in the same ratio
+        to each other as in the data.
+    sfreq : float
+        Sampling rate in Hz.
+    window : float
+        Seconds over which the interference is estimated.
+    n_signal, n_in, n_out, threshold, rank : optional
+        As for :func:`rtdssp.dssp`. Any of the first four selects the paper's method, which has neither an
+        onset guard nor a memory.
+    ch_names : sequence of str, optional
+        Names for ``bads``, ``mark_bad`` and saved filters. Without them, channels are known by index.
+    """
+
+    def __init__(
+        self,
+        leadfield: ArrayLike,
+        sfreq: float,
+        window: float = 10.0,
+        n_signal: int | None = None,
+        n_in: int | None = None,
+        n_out: int | None = None,
+        threshold: float | None = None,
+        rank: int | None = None,
+        *,
+        ch_names: Sequence[str] | None = None,
+    ) -> None:
+        leadfield = as_leadfield(leadfield)
+        n_channels = len(leadfield)
+        self._options = Options(n_signal, n_in, n_out, threshold, rank)
+        self._options.check(n_channels)
+        if not 0 < sfreq < np.inf:
+            raise UserError(f"sfreq must be a positive number of hertz, not {sfreq!r}.")
+        if not _LEAST_WINDOW <= window * sfreq < np.inf:
+            raise UserError(
+                f"window must hold at least {_LEAST_WINDOW} samples ({_LEAST_WINDOW / sfreq:.3g} s at "
+                f"{sfreq:g} Hz), not {window!r} s."
+            )
+        if ch_names is not None and len(ch_names) != n_channels:
+            raise UserError(f"there are {len(ch_names)} ch_names for a lead field of {n_channels} channels.")
+        self._names: list[str | int] = list(range(n_channels) if ch_names is None else ch_names)
+        self._sfreq, self._window_length = float(sfreq), round(window * sfreq)
+        self._subspace = SignalSubspace(leadfield)
+        if n_signal is None:
+            self._subspace.warn_if_crowded()
+        self._health = Health(n_channels)
+        self.hurry = False
+        self.n_postponed = 0
+        self.reset()
+        warm_up()
+
+    def process(self, chunk: ArrayLike) -> np.ndarray:
+        """Return ``chunk`` (n_channels, n_times) cleaned. Float32 stays float32; all else gives float64."""
+        chunk = np.asarray(chunk)
+        if chunk.ndim != 2 or len(chunk) != len(self._names) or chunk.dtype.kind not in "fiu":
+            raise UserError(
+                f"a chunk must hold real numbers in the shape ({len(self._names)} channels, n_times), "
+                f"not {chunk.dtype} in {chunk.shape}."
+            )
+        samples = np.ascontiguousarray(chunk.T, dtype=np.float32 if chunk.dtype == np.float32 else np.float64)
+        out = np.empty_like(samples)
+        samples = samples.view()
+        samples.flags.writeable = False  # one compiled signature then serves every input
+        position = 0
+        while position < len(samples):
+            state = self._projector.state
+            room = min(self._interval - state["n_samples"], STAGE_LENGTH - state["n_staged"])
+            position, reason = self._projector.run(samples, out, position, min(position + room, len(samples)))
+            if reason != projection.DONE:
+                self._react(reason, samples, position)
+            if state["n_samples"] >= self._interval:
+                self._end_interval()
+            elif state["n_staged"] == STAGE_LENGTH:
+                self._flush()
+        return out.T
+
+    @property
+    def rank(self) -> int:
+        """The number of components being removed now; remembered sources that are off do not count."""
+        return int(self._active.sum() + self._projector.state["n_guards"])
+
+    @property
+    def patterns(self) -> FloatArray:
+        """The field of each of those components at its usual size, shape (n_channels, rank)."""
+        rows = np.vstack([self._known.patterns[self._active], self._projector.guard_patterns()])
+        return (rows / self._subspace.scale).T
+
+    @property
+    def matrix(self) -> FloatArray:
+        """The current spatial filter, shape (n_channels, n_channels): use ``matrix @ leadfield``."""
+        scale = self._subspace.scale
+        return self._projector.matrix() * scale / scale[:, None]
+
+    @property
+    def cosines(self) -> FloatArray:
+        """Cosines of the principal angles between the inside and outside time courses, largest first."""
+        return self._estimator.cosines
+
+    @property
+    def threshold(self) -> float:
+        """The cosine at which the cut falls."""
+        return self._estimator.threshold
+
+    @property
+    def bads(self) -> dict[str | int, str]:
+        """The channels that are left out of the estimate, each with its reason."""
+        return {self._names[channel]: reason for channel, reason in sorted(self._health.reasons.items())}
+
+    @property
+    def frozen(self) -> bool:
+        return self._frozen
+
+    def mark_bad(self, name: str | int) -> None:
+        """Keep a channel out of the estimate until ``mark_good``."""
+        self._health.marked.add(self._index(name))
+        self._apply_health()
+
+    def mark_good(self, name: str | int) -> None:
+        """Undo ``mark_bad``. A running filter takes the channel back once it agrees with the others."""
+        channel = self._index(name)
+        if channel in self._health.marked:
+            self._health.marked.remove(channel)
+            if self._n_samples:
+                self._health.faults.setdefault(channel, faults.MARKED)
+            self._apply_health()
+
+    def mark_gap(self) -> None:
+        """Say that samples are missing before the next chunk, so that the step is not taken for a source."""
+        state = self._projector.state
+        state["restart"] = state["restart"] or projection.AFTER_GAP
+
+    def freeze(self) -> None:
+        """Stop learning: from now on the output is ``matrix`` times the input, plus a constant."""
+        self._frozen = True
+        self._install(self._known)
+
+    def resume(self) -> None:
+        """Learn again after ``freeze``."""
+        self._frozen = False
+        self._install(self._known)
+
+    def reset(self) -> None:
+        """Forget everything learned, and learn afresh. Channels marked bad stay so."""
+        n_channels, options = len(self._names), self._options
+        self._health.faults.clear()
+        if not np.array_equal(self._subspace.healthy, self._health.healthy):
+            self._subspace.restrict(self._health.healthy)
+        self._background = Background(self._subspace)
+        self._estimator = (
+            PaperEstimator(self._background, options)
+            if options.given
+            else AdaptiveEstimator(self._background, options.rank)
+        )
+        self._window = SlidingCovariance(n_channels, self._window_length)
+        self._memory = Memory(n_channels)
+        self._projector = Projector(
+            self._subspace.scale,
+            self._sfreq,
+            max_rank=n_channels if options.given else max(MAX_RANK, options.rank or 0),
+            trend_time=self._window_length / self._sfreq / 4 if options.given else None,
+        )
+        self._projector.set_health(self._health.healthy, [])
+        self._frozen, self._n_samples, self._probes_seen = False, 0, 0
+        self._install(Components.none(n_channels))
+        self._begin_interval()
+
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write what has been learned to ``path``, for ``load``."""
+        scale, background = self._subspace.scale, self._background
+        evidence = max(self._window.n_samples, 1) / self._sfreq
+        saved = SavedFilter(
+            [str(name) for name in self._names],
+            self._known.patterns / scale,
+            background.noise / scale**2,
+            evidence,
+        )
+        saved.write(Path(path), overwrite)
+
+    def load(self, path: str | Path) -> None:
+        """Start again from a saved filter, so that known interference is removed from the first sample."""
+        saved = SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names])
+        self.reset()
+        scale = self._subspace.scale
+        patterns = np.ascontiguousarray(saved.patterns[:MAX_RANK] * scale)
+        self._background.assume(saved.noise * scale**2)
+        self._memory.factor = patterns * np.sqrt(saved.seconds * self._sfreq)
+        self._estimator.start_from(patterns)
+        self._install(
+            Components.through(patterns, self._background.precision), round(saved.seconds * self._sfreq)
+        )
+
+    def _index(self, name: str | int) -> int:
+        if self._names.count(name) != 1:
+            raise UserError(f"{name!r} is not the name of exactly one of the channels that are cleaned.")
+        return self._names.index(name)
+
+    def _samples(self, seconds: float) -> int:
+        return max(round(seconds * self._sfreq), 1)
+
+    def _react(self, reason: int, samples: np.ndarray, position: int) -> None:
+        if reason == projection.ONSET:
+            soon = self._projector.state["n_samples"] + max(self._samples(_ONSET_TIME), _LEAST_INTERVAL)
+            self._interval = min(self._interval, soon)
+            return
+        if reason == projection.NOT_FINITE:
+            self._health.faults |= dict.fromkeys(
+                self._projector.not_finite(samples[position]), faults.NOT_FINITE
+            )
+        else:
+            self._health.faults |= self._projector.culprits()
+        self._apply_health()
+
+    def _flush(self) -> None:
+        staged = self._projector.take_staged()
+        if not self._frozen:
+            self._window.add(staged)
+
+    def _begin_interval(self) -> None:
+        """Plan the next refresh. They come ever less often from the start, while every sample still counts."""
+        longest = max(min(self._samples(_REFRESH_TIME), self._window.block_length), _LEAST_INTERVAL)
+        growing = max(self._n_samples // 3, _LEAST_INTERVAL) if self._n_samples else _FIRST_INTERVAL
+        self._interval = min(longest, growing)
+        self._probes_seen = int(self._projector.state["n_probes"])
+        self._projector.begin_interval(
+            probe_stride=max(self._interval // _PROBES_PER_REFRESH, 1),
+            mean_length=min(self._samples(_MEAN_TIME), self._interval // 4),
+        )
+
+    def _end_interval(self) -> None:
+        count = int(self._projector.state["n_samples"])
+        self._flush()
+        self._n_samples += count
+        # At first the output's offset follows the input's mean; later that would let slow interference in.
+        settled = self._frozen or self._n_samples > self._samples(_SETTLING_TIME)
+        self._projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
+        if self._window.block_is_full:
+            block, n_block = self._window.oldest()
+            if n_block and not self._options.given:
+                share = n_block / self._window_length
+                self._memory.absorb(block, n_block, share, self._known, self._projector.noise())
+            self._window.close_block()
+        if self.hurry:
+            self.n_postponed += 1
+        elif self._subspace.healthy.sum() > 1:
+            self._refresh(count)
+        else:
+            self._check_health(0)
+        self._begin_interval()
+
+    def _refresh(self, count: int) -> None:
+        projector, known = self._projector, self._known
+        n_new = int(projector.state["n_probes"]) - self._probes_seen
+        if not self._frozen and self._window.n_samples:
+            known = self._estimator.estimate(
+                self._window.total(), self._window.n_samples, self._memory.factor, projector.guard_patterns()
+            )
+        if n_new > 1 and len(projector.means()):
+            self._background.observe(
+                projector.centred_probes(n_new),
+                projector.means(),
+                int(projector.state["mean_length"]),
+                known,
+                known if self._frozen else self._estimator.strong,
+                count / self._samples(_NOISE_TIME),
+            )
+        self._install(known)
+        self._check_health(n_new)
+
+    def _check_health(self, n_new: int) -> None:
+        projector, health = self._projector, self._health
+        before = dict(health.faults)
+        health.find_faults(projector.probes(max(n_new, _PROBES_PER_REFRESH)), self._background)
+        waiting = [channel for channel in before if channel not in health.marked]
+        needed = max(self._samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
+        if waiting and projector.state["n_probes"] >= min(needed, 128):
+            probes = projector.probes(needed)
+            for channel in waiting:
+                share = recovered_pattern(channel, probes, self._known, self._background)
+                if share is not None:
+                    self._take_back(channel, share, probes)
+        if health.faults != before:
+            self._apply_health()
+
+    def _take_back(self, channel: int, share: FloatArray, probes: FloatArray) -> None:
+        self._known.patterns[:, channel] = share
+        for past in (self._window, self._memory):
+            past.rewrite(channel, share @ self._known.filters)
+        self._projector.recentre(channel, probes, self._known)
+        self._background.noise[channel] = 4 * self._background.typical_noise[channel]
+        del self._health.faults[channel]
+
+    def _apply_health(self) -> None:
+        healthy = self._health.healthy
+        self._projector.set_health(healthy, self._health.dead)
+        if not np.array_equal(healthy, self._subspace.healthy):
+            self._background.restrict(healthy)
+            patterns = np.vstack([self._known.patterns, self._projector.guard_patterns()])
+            self._install(
+                Components.through(patterns[: self._projector.max_rank], self._background.precision)
+            )
+
+    def _install(self, known: Components, evidence: int | None = None) -> None:
+        adaptive = not (self._frozen or self._options.given or self._options.rank is not None)
+        self._known = known
+        self._active = self._projector.install(
+            known, self._background, evidence or self._window.n_samples, adaptive
+        )
+
+
+_warming = False
+
+
+@cache
+def warm_up() -> None:
+    """Compile or load every kernel now, so that the first samples do not wait for it."""
+    global _warming
+    if _warming:
+        return
+    _warming = True
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((12, 100)) + 100 * np.outer(rng.standard_normal(12), rng.standard_normal(100))
+    with warnings.catch_warnings(action="ignore"):
+        stream = StreamingDSSP(rng.standard_normal((12, 3)), sfreq=100.0, window=0.5)
+    stream.process(data)
+    stream.process(data.astype(np.float32))

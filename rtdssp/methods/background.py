@@ -1,0 +1,127 @@
+"""A running model of what is not interference: sensor noise, and signal from the source space."""
+
+import numpy as np
+
+from rtdssp.arrays import BoolArray, FloatArray
+from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.kernels.subspace import product
+from rtdssp.methods.components import Components
+
+# The strict filters assume a signal this many times stronger than the one seen, so that a focal source
+# or a spike does not leak into them. The bounds are on noise over assumed signal.
+_CAUTION = 10.0
+_NOISE_TO_SIGNAL = (1e-3, 0.03)
+_QUIET_FACTOR = 30.0
+
+
+class Background:
+    """Levels are variances of scaled samples; a density is the variance that white noise of the same
+    strength below about 20 Hz would have, which is what sets the size of chance correlations."""
+
+    def __init__(self, subspace: SignalSubspace) -> None:
+        self.subspace = subspace
+        self.noise = np.ones(len(subspace.gram))  # by channel
+        self.typical_noise = self.noise.copy()  # the median of each channel's kind
+        self.level = 1.0  # the median channel's
+        self.energy = self.density = 0.0  # of a cleaned sample, summed over channels
+        self.rest = self.outside_density = 0.0  # the same without any strong component, signal or not
+        self.n_seen = 0
+        self.noise_to_signal = 0.01
+        self._rebuild()
+
+    @property
+    def correlation_time(self) -> float:
+        """The number of samples that count as one independent sample of sensor noise."""
+        white = float(self.subspace.outside.diagonal() @ self.noise)
+        return max(1.0, self.outside_density / white) if white > 0 else 1.0
+
+    def assume(self, noise: FloatArray) -> None:
+        """Start from channel variances that are already known."""
+        self.noise, self.n_seen = noise.copy(), 8
+        self.energy = self.density = self.rest = float(noise.sum())
+        self.outside_density = float(self.subspace.outside.diagonal() @ noise)
+        self._summarise()
+        self._rebuild()
+
+    def restrict(self, healthy: BoolArray) -> None:
+        self.subspace.restrict(healthy)
+        self._rebuild()
+
+    def observe(
+        self,
+        probes: FloatArray,
+        means: FloatArray,
+        mean_length: int,
+        removed: Components,
+        strong: Components,
+        rate: float,
+    ) -> None:
+        """Move towards the levels in a few samples and in a few means of ``mean_length`` samples."""
+        healthy = self.subspace.healthy
+        self.n_seen += len(probes)
+        rate = min(1.0, max(rate, 1.5 * len(probes) / self.n_seen))
+        floor = 1e-14 * _energy(probes) + 1e-200  # data without noise still needs a positive level
+        probes = (probes - probes.mean(axis=0)) * np.sqrt(len(probes) / (len(probes) - 1))
+        rest, slow_rest = strong.residual(probes) * healthy, strong.residual(means)
+        outside = float(np.vdot(product(slow_rest, self.subspace.outside), slow_rest)) / len(means)
+        levels = [
+            _energy(removed.residual(probes) * healthy),
+            _energy(removed.residual(means) * healthy) * mean_length,
+            _energy(rest),
+            outside * mean_length,
+        ]
+        known = np.array([self.energy, self.density, self.rest, self.outside_density])
+        self.energy, self.density, self.rest, self.outside_density = _follow(
+            known, np.add(levels, floor), rate
+        )
+
+        # What the other channels cannot predict of a channel is its own noise.
+        own = (product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(healthy)
+        self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
+        # A component that is one channel alone is that channel's noise, however loud, and hides it above.
+        lonely = np.einsum("ji,ji->i", strong.patterns, strong.filters) > 0.7
+        self.noise[lonely] = np.maximum(self.noise[lonely], 8 * self.level * self.shape[lonely])
+        self._summarise()
+
+        signal = max(self.energy - self.noise[healthy].sum(), 1e-9 * self.level) / healthy.sum()
+        wanted = float(np.clip(self.level / (_CAUTION * signal), *_NOISE_TO_SIGNAL))
+        drift = np.abs(np.log(self._shape() / self.shape))[healthy]
+        if abs(np.log(wanted / self.noise_to_signal)) > 0.7 or drift.max() > 0.7 or drift.mean() > 0.15:
+            self.noise_to_signal = wanted
+            self._rebuild()
+
+    def _summarise(self) -> None:
+        healthy = self.subspace.healthy
+        self.level = _median(self.noise[healthy])
+        for group in self.subspace.groups:
+            members = group[healthy[group]]
+            self.typical_noise[group] = _median(self.noise[members]) if len(members) > 2 else self.level
+
+    def _shape(self) -> FloatArray:
+        """Return each channel's noise over the median, held near its kind's while the evidence is thin."""
+        trust = self.n_seen / (self.n_seen + 16)
+        relative = np.maximum(1 + trust * (self.noise / self.typical_noise - 1), 0.2)
+        return np.clip(relative * self.typical_noise / self.level, 1e-4, 1e8)
+
+    def _rebuild(self) -> None:
+        self.shape = self._shape()
+        self.precision = self.subspace.precision(self.noise_to_signal, self.shape)
+        self.quiet_precision = self.subspace.precision(_QUIET_FACTOR * self.noise_to_signal, self.shape)
+        response = np.einsum("ij,ij,j->i", self.precision, self.precision, self.shape)
+        self._to_noise = self.shape / np.where(response > 0, response, np.inf)
+        self.noise_dimensions = float(self.precision.diagonal() @ self.shape)
+
+
+def _follow(old: FloatArray, new: FloatArray, rate: float) -> FloatArray:
+    """Average levels that one burst, or one source not yet learned, may raise a million times."""
+    if rate >= 1:
+        return new
+    return np.minimum((1 - rate) * old + rate * np.minimum(new, 10 * old), 10 * new)
+
+
+def _energy(samples: FloatArray) -> float:
+    return float(np.vdot(samples, samples)) / len(samples)
+
+
+def _median(values: FloatArray) -> float:
+    return float(np.sort(values)[len(values) // 2])

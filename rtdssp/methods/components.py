@@ -1,0 +1,38 @@
+"""What an estimator hands to the projection."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+from rtdssp.kernels.subspace import product, whitener
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Interference as rows: a sample ``x`` holds ``(filters @ x) @ patterns`` of it.
+
+    The time courses ``filters @ x`` have unit variance in the window that they were estimated from.
+    """
+
+    patterns: FloatArray  # (rank, n_channels)
+    filters: FloatArray
+
+    @classmethod
+    def none(cls, n_channels: int) -> Self:
+        return cls(np.zeros((0, n_channels)), np.zeros((0, n_channels)))
+
+    @classmethod
+    def through(cls, patterns: FloatArray, precision: FloatArray) -> Self:
+        """Give ``patterns`` the filters that pass least of a background with this inverse covariance."""
+        weighted = product(patterns, precision)
+        root = whitener(weighted @ patterns.T)
+        return cls(patterns, (root.T @ root) @ weighted)
+
+    def __len__(self) -> int:
+        return len(self.patterns)
+
+    def residual(self, samples: FloatArray) -> FloatArray:
+        """Return ``samples`` (n_times, n_channels) without these components."""
+        return samples - (samples @ self.filters.T) @ self.patterns

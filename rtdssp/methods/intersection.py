@@ -1,0 +1,139 @@
+"""Principal angles between two sets of time courses, and the paper's estimator built on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+from rtdssp.errors import UserError
+from rtdssp.kernels.subspace import jacobi_svd, product, track, whitener
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+
+_SPARE = 8  # directions tracked beyond those used, which speeds the convergence of the last ones
+_MOST = 40
+
+
+@dataclass(frozen=True)
+class Options:
+    """The paper's ζ, μ, ν, threshold on cos θ, and r. None leaves the choice to the data."""
+
+    n_signal: int | None = None
+    n_in: int | None = None
+    n_out: int | None = None
+    threshold: float | None = None
+    rank: int | None = None
+
+    @property
+    def given(self) -> int:
+        """How many of the four options that select the paper's method are set."""
+        return sum(value is not None for value in (self.n_signal, self.n_in, self.n_out, self.threshold))
+
+    def check(self, n_channels: int) -> None:
+        for name, least in (("n_signal", 1), ("n_in", 1), ("n_out", 1), ("rank", 0)):
+            value = getattr(self, name)
+            most = n_channels - 1 if name in ("n_signal", "rank") else n_channels
+            if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
+                raise UserError(
+                    f"{name} must be a whole number from {least} to {most} for {n_channels} channels, "
+                    f"not {value!r}. Leave it out to have it chosen from the data."
+                )
+        if self.threshold is not None and not 0 < self.threshold <= 1:
+            raise UserError(
+                f"threshold is a cosine and must be above 0 and at most 1, not {self.threshold!r}."
+            )
+        limits = [value for value in (self.n_in, self.n_out) if value is not None]
+        if self.rank is not None and limits and self.rank > min(limits):
+            raise UserError(f"rank ({self.rank}) cannot exceed n_in or n_out ({min(limits)}).")
+
+
+def count_common(cosines: FloatArray, threshold: float, rank: int | None = None) -> int:
+    """Return the dimension of the intersection (Sekihara 2016, eq. 37), or ``rank`` if that is given."""
+    return int((cosines >= threshold).sum()) if rank is None else min(rank, len(cosines))
+
+
+def principal_angles(
+    covariance: FloatArray, inside: FloatArray, outside: FloatArray
+) -> tuple[FloatArray, Components]:
+    """Return the cosines between the time courses of two sets of filters, and the inside principal vectors."""
+    responses = product(inside, covariance)
+    root = whitener(inside @ responses.T)
+    other = whitener(outside @ product(outside, covariance).T) @ outside
+    _, cosines, turns = jacobi_svd(other @ responses.T @ root.T)
+    count = min(len(root), len(other))
+    mixture = turns[:count] @ root
+    return np.minimum(cosines[:count], 1.0), Components(mixture @ responses, mixture @ inside)
+
+
+class PaperEstimator:
+    """Tracks the leading inside and outside time courses, and intersects them (eq. 31 to 39)."""
+
+    def __init__(self, background: Background, options: Options) -> None:
+        self._background, self._options = background, options
+        self._rng = np.random.default_rng(0)
+        self._split: tuple[bytes, int] | None = None
+        self._filters = [np.zeros((0, len(background.noise)))] * 2
+        self.strong = Components.none(len(background.noise))
+        self.cosines = np.zeros(0)
+        self.threshold = options.threshold or 1.0
+
+    def estimate(
+        self, covariance: FloatArray, n_samples: int, memory: FloatArray, hints: FloatArray
+    ) -> Components:
+        """Refresh from the window's sum of products. The paper's method has no memory and no guard."""
+        options, background = self._options, self._background
+        self._split_sensor_space()
+        covariance = covariance / n_samples
+        independent = n_samples / background.correlation_time
+        supported = max(int(min(independent / 10, _MOST)), options.rank or 1)
+        # With fewer samples than dimensions any two spans intersect, so the first refreshes use fewer.
+        n_in = min(options.n_in or supported, max(n_samples // 4, 1))
+        n_out = min(options.n_out or supported, max(n_samples // 4, 1))
+        inside, _ = self._leading(0, covariance, n_in)
+        outside, values = self._leading(1, covariance, n_out)
+        if options.n_out is None:
+            floor = background.level * (1 + np.sqrt(len(covariance) / independent)) ** 2
+            outside = outside[: max(int((values > 1.5 * floor).sum()), options.rank or 1)]
+        self.cosines, common = principal_angles(covariance, inside, outside)
+        if options.threshold is None:
+            by_chance = (np.sqrt(len(inside)) + np.sqrt(len(outside))) / np.sqrt(independent)
+            self.threshold = float(np.clip(3 * by_chance, 0.7, 0.99))
+        chosen = np.arange(count_common(self.cosines, self.threshold, options.rank))
+        self.strong = Components(common.patterns[chosen], common.filters[chosen])
+        if options.threshold is None and options.rank is None:
+            patterns, subspace = self.strong.patterns, background.subspace
+            leaks = np.einsum("ij,ij->i", product(patterns, subspace.outside), patterns)
+            leaks -= 2 * background.outside_density / n_samples
+            chosen = chosen[leaks > subspace.brain_leak * np.einsum("ij,ij->i", patterns, patterns)]
+        return Components(common.patterns[chosen], common.filters[chosen])
+
+    def start_from(self, patterns: FloatArray) -> None:
+        self._filters, self._split = [patterns, patterns], None
+
+    def _split_sensor_space(self) -> None:
+        """Keep the projectors onto the inside and the outside (eq. 11) in step with the channels and ζ."""
+        subspace = self._background.subspace
+        healthy = subspace.healthy.tobytes()
+        if self._split is None or self._split[0] != healthy:
+            self._strengths, self._basis = subspace.eigenvectors()
+        # Unless it is given, ζ is the smallest whose leak of signal stays well under the noise.
+        n_signal = self._options.n_signal or int(
+            (self._strengths > self._background.noise_to_signal / 3).sum()
+        )
+        n_signal = int(np.clip(n_signal, 1, max(len(self._basis) - 1, 1)))
+        if self._split != (healthy, n_signal):
+            self._split = healthy, n_signal
+            parts = np.split(self._basis, [n_signal])
+            self._projectors = [product(np.ascontiguousarray(part.T), part) for part in parts]
+            self._sizes = [len(part) for part in parts]
+            self._filters = [product(*pair) for pair in zip(self._filters, self._projectors, strict=True)]
+
+    def _leading(self, side: int, covariance: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
+        projector = self._projectors[side]
+        wanted = min(count + _SPARE, self._sizes[side])
+        filters = self._filters[side][:wanted]
+        if len(filters) < wanted:
+            fresh = self._rng.standard_normal((wanted - len(filters), len(projector)))
+            filters = np.vstack([filters, product(fresh, projector)])
+        values, _, self._filters[side] = track(filters, product(filters, covariance), projector)
+        return self._filters[side][:count], values[:count]

@@ -1,0 +1,27 @@
+"""What every cleaning method returns."""
+
+from dataclasses import dataclass
+
+from rtdssp.arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A cleaned array and its diagnostics.
+
+    Attributes
+    ----------
+    cleaned : array, shape (n_channels, n_times)
+    cosines : array
+        Cosines of the principal angles, largest first. Empty for a method that has none.
+    rank : int
+        The number of components removed.
+    matrix : array, shape (n_channels, n_channels)
+        The spatial filter that does the same to this data, up to a constant in each channel. Source
+        analysis uses ``matrix @ leadfield``.
+    """
+
+    cleaned: FloatArray
+    cosines: FloatArray
+    rank: int
+    matrix: FloatArray
