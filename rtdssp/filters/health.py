@@ -70,8 +70,8 @@ def recovered_pattern(
     from_sources = background.precision @ background.subspace.gram[channel] / background.noise_to_signal
     error = own - own.mean() - known.residual(others) @ from_sources - courses @ known.patterns[:, channel]
     limit = _QUIET_AGAIN * background.typical_noise[channel]
-    # The known share is refitted only as far as these few samples speak against it.
-    trust = 1e-2 * len(own) * np.eye(len(known))
+    # A source that is off says nothing here, and keeps its known share.
+    trust = len(own) * np.diag(10 * known.filters**2 @ background.noise + 1e-300)
     change = np.linalg.solve(courses.T @ courses + trust, courses.T @ error)
     left = float(np.mean((error - courses @ change) ** 2))
     if left > limit:

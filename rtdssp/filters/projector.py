@@ -13,7 +13,8 @@ STAGE_LENGTH = 256
 _PROBES = 128
 _MEANS = 32
 _SIGNAL_BAND = 50.0  # Hz: below this the strict filters rule, above it the quiet ones
-_TREND_CORNER = 0.6  # Hz: brain and sensor noise are strongest below it, and blur the patterns
+_TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
+_TOLERATED_LOSS = 0.01
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
@@ -148,6 +149,12 @@ class Projector:
         components[k.POWER] = (courses[-8:] ** 2).sum(axis=0) / 8 * state["leak_rate"]
         last = channels[k.CENTRED] * channels[k.HEALTHY]
         components[k.LEAK] = (quiet.filters - known.filters) @ last
+        # The share of a broad signal that the quiet filters would take, and the variance that it leaks.
+        shared = product(quiet.filters - known.filters, background.subspace.gram)
+        lost = float(np.vdot(shared, known.patterns)) / len(last)
+        state["tolerance"] = _TOLERATED_LOSS / max(lost, _TOLERATED_LOSS)
+        leaked = np.einsum("ij,ij->i", shared, quiet.filters - known.filters) * background.signal
+        components[k.USUAL_LEAK] = leaked + state["leak_rate"] * components[k.NOISE] / 2
         # The step is judged without the sample's own noise, which the two filters treat differently.
         removed = channels[k.CENTRED] - channels[k.RESIDUAL]
         channels[k.RESIDUAL] = channels[k.CENTRED] - (known.filters @ last) @ known.patterns

@@ -11,8 +11,10 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.sensors import Sensors
 
 _HEAD_RADII = (0.05, 0.16)  # spheres fitted to real helmets, from infant OPM caps to adult dewars
-_BRAIN_RADIUS = 0.09  # the most that an adult's cortex lies from the centre of its sphere
-_LEAST_GAP = 0.018  # scalp, skull and the wall of an on-scalp sensor
+# A larger source space would be safer for the signal, but soon explains interference from the jaw too.
+_BRAIN_RADIUS = 0.088  # the most that an adult's cortex lies from the centre of the helmet
+_BRAIN_FLOOR = 0.55  # how far the brain reaches below that centre, as a share of its radius
+_GAPS = (0.02, 0.03)  # from cortex to sensor: on the scalp, and in a dewar
 _PLANE_DEPTH = 0.07  # Sekihara 2016: the spinal cord below the pick-up coils
 _PLANE_SPACING = 0.005
 _MAX_POINTS = 20_000
@@ -49,13 +51,13 @@ def helmet(sensors: Sensors) -> SourceSpace:
     if sphere is None:
         raise UserError("the sensors do not form a helmet. Use a box, a plane or a file of points instead.")
     centre, radius = sphere
-    gap = float(np.clip(radius - _BRAIN_RADIUS, _LEAST_GAP, 0.036))
-    reach = radius - gap + 0.005  # heads and helmets are longer than they are wide
+    gap = float(np.clip(radius - _BRAIN_RADIUS, *_GAPS))
+    reach = min(_BRAIN_RADIUS, radius - gap + 0.003)  # heads and helmets are longer than they are wide
     offsets = _grid([-reach, reach] * 3, reach / 7)
     up = sensors.positions.mean(axis=0) - centre
     distance = np.linalg.norm(offsets, axis=1)
     keep = (distance <= reach * 1.001) & (distance > 0.01)
-    keep &= offsets @ up >= -0.6 * reach * np.linalg.norm(up)  # lower lie the jaw and the neck
+    keep &= offsets @ up >= -_BRAIN_FLOOR * reach * np.linalg.norm(up)  # lower lie the jaw and the neck
     keep &= KDTree(sensors.points).query(centre + offsets)[0] >= gap
     return SourceSpace(centre + offsets[keep], centre)
 

@@ -49,9 +49,14 @@ class SignalSubspace:
         return self._whole / len(self.gram)
 
     @property
+    def gain_leak(self) -> float:
+        """The share of any source that the calibration errors of a real system put outside."""
+        return _GAIN_ERROR**2 * self.outside_share
+
+    @property
     def brain_leak(self) -> float:
         """The most that a real source puts outside, with a misplaced head and miscalibrated sensors."""
-        return 2 * self.worst_leak + _GAIN_ERROR**2 * self.outside_share
+        return 2 * self.worst_leak + self.gain_leak
 
     def warn_if_crowded(self) -> None:
         """Warn when so few sensors see the source space that nearly any field could come from it."""

@@ -39,17 +39,17 @@ PATTERN, STRICT, QUIET, KNOWN = range(4)
 VECTOR_PLANES = 4
 
 # Rows of ``components`` (n_rows, n_slots)
-NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, COURSE, GAIN = range(7)
-COMPONENT_ROWS = 7
+NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, COURSE, GAIN = range(8)
+COMPONENT_ROWS = 8
 
 STATE = np.dtype(
     [(name, np.int64) for name in (
-        "rank", "n_guards", "max_guards", "adaptive", "restart", "n_samples", "n_staged",
+        "rank", "n_guards", "max_guards", "adaptive", "restart", "age", "n_samples", "n_staged",
         "probe_stride", "n_probes", "mean_length", "n_means",
     )]
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "fade_rate", "gate_rate", "ceiling",
-        "energy", "gate", "outside_limit", "brain_leak",
+        "energy", "gate", "outside_limit", "brain_leak", "tolerance",
     )]
 )  # fmt: skip
 
@@ -150,8 +150,10 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
             # one, which is slow, and by the strict one's noise, which is not: smoothing keeps the first.
             change = quiet - strict - components[LEAK, j]
             rate = max(state.leak_rate, 1 - 6 * noise / (change * change + 1e-300))
-            components[NEXT_LEAK, j] = components[LEAK, j] + rate * change
-            course = quiet - components[NEXT_LEAK, j]
+            leak = components[NEXT_LEAK, j] = components[LEAK, j] + rate * change
+            # A leak of the usual size costs less than the noise of mending it. A spike's is mended whole.
+            unusual = (leak * leak / components[USUAL_LEAK, j]) ** 2
+            course = quiet - leak * (1 - state.tolerance / (1 + unusual / 36))
             # A source that is off would only bring the noise of its filter.
             power = max(components[POWER, j], course * course / 4)
             gain = max(0.0, 1 - noise * (0.3 + state.leak_rate) / (power + 1e-300))
@@ -208,7 +210,7 @@ def _guard(
 
     error = channels[OUTSIDE, culprit] / channels[OUTSIDE_GAIN, culprit]
     alone = outside - explained < 2 * state.outside_limit + 1e-9 * outside and explained > outside / 3
-    if alone and error * error > 0.3 * (energy - state.energy):
+    if alone and error * (2 * channels[RESIDUAL, culprit] - error) > 0.6 * (energy - state.energy):
         channels[CENTRED, culprit] -= error
         channels[HITS, culprit] += 1
         channels[SIGNS, culprit] += np.sign(error)
@@ -255,12 +257,14 @@ def _stage(
             channels[CENTRED, i] -= channels[RESIDUAL, i]
             channels[RESIDUAL, i] = 0.0
             channels[TREND, i] = channels[CENTRED, i]
-        state.restart = 0
+        state.restart = state.age = 0
+    state.age += 1
+    rate = max(state.trend_rate, 1 / state.age)  # a plain mean at first, or one sample's noise would ring
     row = state.n_staged
     for i in range(n):
         value = channels[CENTRED, i] - channels[TREND, i]
         staged[row, i] = value
-        channels[TREND, i] += state.trend_rate * value
+        channels[TREND, i] += rate * value
         channels[SUM_STAGED, i] += value
     for i in range(n):
         channels[SUM_CENTRED, i] += channels[CENTRED, i]

@@ -13,6 +13,7 @@ _SPARE = 6  # tracked directions beyond the strong ones: they show the noise flo
 _CHANCE_MARGIN = 2.0
 _WORTH_CHANCE = 3.0
 _WORTH_SHARE = 0.005
+_STRAY = 0.5
 _EDGE = 1.6
 _TAIL = 1.25
 
@@ -112,7 +113,8 @@ class AdaptiveEstimator:
         root = whitener(patterns @ patterns.T)
         outside = product(patterns, subspace.outside) @ patterns.T
         # Each mixture below has a unit pattern. The chance term is split off because it is not definite.
-        shift = _CHANCE_MARGIN * chance * (root @ root.T)
+        stray = _STRAY * subspace.worst_leak * self._background.signal * subspace.healthy.sum()
+        shift = (_CHANCE_MARGIN * chance + stray) * (root @ root.T)
         offset = np.trace(shift)
         turns, leaks, _ = jacobi_svd(root @ outside @ root.T - shift + offset * np.eye(len(root)))
         mixtures, leaks = turns @ root, leaks - offset
@@ -120,11 +122,11 @@ class AdaptiveEstimator:
 
         # Far above everything else, a component gets no margin: it must look like one particular source.
         size = 1 / np.einsum("ij,ij->i", mixtures, mixtures) / self._background.rest
-        doubtful = np.flatnonzero((leaks < limit) & (size > 30) & (leaks > 0.3 * subspace.worst_leak))
+        doubtful = np.flatnonzero((leaks < limit) & (size > 1) & (leaks > 0.3 * subspace.worst_leak))
         if len(doubtful):
             best = (product(mixtures[doubtful] @ patterns, subspace.leaky_sources) ** 2).max(axis=1)
-            tight = np.maximum(1.5 * best, 0.3 * subspace.worst_leak) + 1e-4 * subspace.outside_share
-            weight = np.minimum(np.log(size[doubtful] / 30) / np.log(30), 1)
+            tight = np.maximum(1.5 * best, 0.3 * subspace.worst_leak) + subspace.gain_leak
+            weight = np.minimum(np.log(size[doubtful]) / np.log(300), 1)
             limit[doubtful] *= np.minimum(tight / limit[doubtful], 1) ** weight
 
         signal = mixtures[leaks < limit]

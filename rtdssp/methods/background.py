@@ -4,14 +4,14 @@ import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.kernels.subspace import product
+from rtdssp.kernels.subspace import product, whitener
 from rtdssp.methods.components import Components
 
 # The strict filters assume a signal this many times stronger than the one seen, so that a focal source
 # or a spike does not leak into them. The bounds are on noise over assumed signal.
-_CAUTION = 10.0
-_NOISE_TO_SIGNAL = (1e-3, 0.03)
-_QUIET_FACTOR = 30.0
+_CAUTION = 6.0
+_NOISE_TO_SIGNAL = (1e-5, 0.03)
+_QUIET_FACTOR = 15.0
 
 
 class Background:
@@ -25,6 +25,7 @@ class Background:
         self.level = 1.0  # the median channel's
         self.energy = self.density = 0.0  # of a cleaned sample, summed over channels
         self.rest = self.outside_density = 0.0  # the same without any strong component, signal or not
+        self.signal = 0.0  # what that energy holds beyond noise, per channel
         self.n_seen = 0
         self.noise_to_signal = 0.01
         self._rebuild()
@@ -66,7 +67,7 @@ class Background:
         outside = float(np.vdot(product(slow_rest, self.subspace.outside), slow_rest)) / len(means)
         levels = [
             _energy(removed.residual(probes) * healthy),
-            _energy(removed.residual(means) * healthy) * mean_length,
+            _energy(slow_rest * healthy) * mean_length,
             _energy(rest),
             outside * mean_length,
         ]
@@ -79,12 +80,12 @@ class Background:
         own = (product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(healthy)
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
         # A component that is one channel alone is that channel's noise, however loud, and hides it above.
-        lonely = np.einsum("ji,ji->i", strong.patterns, strong.filters) > 0.7
+        lonely = ((whitener(strong.patterns @ strong.patterns.T) @ strong.patterns) ** 2).sum(axis=0) > 0.85
         self.noise[lonely] = np.maximum(self.noise[lonely], 8 * self.level * self.shape[lonely])
         self._summarise()
 
-        signal = max(self.energy - self.noise[healthy].sum(), 1e-9 * self.level) / healthy.sum()
-        wanted = float(np.clip(self.level / (_CAUTION * signal), *_NOISE_TO_SIGNAL))
+        self.signal = max(min(self.energy, 4 * self.rest) - self.noise[healthy].sum(), 1e-9 * self.level) / healthy.sum()
+        wanted = float(np.clip(self.level / (_CAUTION * self.signal), *_NOISE_TO_SIGNAL))
         drift = np.abs(np.log(self._shape() / self.shape))[healthy]
         if abs(np.log(wanted / self.noise_to_signal)) > 0.7 or drift.max() > 0.7 or drift.mean() > 0.15:
             self.noise_to_signal = wanted
