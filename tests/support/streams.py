@@ -12,7 +12,7 @@ from rtdssp.streams.endpoints import open_sink, open_source
 from rtdssp.streams.loopback import free_port
 from rtdssp.streams.model import Block, Channel, End, StreamInfo
 
-PATIENCE = 60.0  # only a failing test waits this long
+PATIENCE = 30.0  # only a failing test waits this long
 
 
 def wait_for(condition, timeout=PATIENCE):

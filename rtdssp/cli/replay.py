@@ -1,0 +1,56 @@
+"""``rtdssp replay``: a recording, sent as the hardware would have sent it."""
+
+import math
+import threading
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+
+from rtdssp.cli.console import log, logging_to_stderr, on_signal
+from rtdssp.cli.options import setting_options, stream_option
+from rtdssp.errors import UserError
+from rtdssp.service.settings import RunSettings
+from rtdssp.streams.address import parse_address
+
+
+@click.command("replay")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    required=True,
+    multiple=True,
+    metavar="ADDRESS",
+    help="lsl://NAME, tcp://HOST:PORT or ipc://PATH. Repeatable.",
+)
+@click.option("--speed", default=1.0, show_default=True, metavar="X", help="A multiple of true speed.")
+@click.option("--loop", is_flag=True, help="Start again at the end, until stopped.")
+@stream_option
+@setting_options(RunSettings, "key", "allow_key")
+def command(
+    file: Path,
+    out: tuple[str, ...],
+    speed: float,
+    loop: bool,
+    stream: str | None,
+    key: str | None,
+    allow_key: tuple[str, ...],
+) -> None:
+    """Play a recording as a live stream, once every output has a subscriber."""
+    from rtdssp.streams.curve import load_keys
+    from rtdssp.streams.endpoints import open_sink
+    from rtdssp.streams.playback import replay
+    from rtdssp.streams.readers import open_recording
+
+    if not 0 < speed < math.inf:
+        raise UserError(f"--speed must be a positive number, not {speed:g}.")
+    addresses = list(dict.fromkeys(map(parse_address, out)))
+    if allow_key and not any(address.kind == "zmq" for address in addresses):
+        raise UserError("--allow-key needs a ZeroMQ output: LSL has no authentication.")
+    stop = threading.Event()
+    with logging_to_stderr(), on_signal(stop.set), ExitStack() as stack:
+        keys = load_keys(Path(key) if key else None, None, [Path(path) for path in allow_key])
+        sinks = [stack.enter_context(closing(open_sink(address, keys))) for address in addresses]
+        recording = open_recording(file, stream)
+        log.info("%s: waiting for a subscriber on %s", recording.info, ", ".join(map(str, addresses)))
+        log.info("sent %d samples", replay(recording, sinks, stop, speed, loop))

@@ -1,0 +1,40 @@
+"""``rtdssp run``: the live service."""
+
+import threading
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rtdssp.cli.console import log, logging_to_stderr, on_signal, status_line
+from rtdssp.cli.options import given, setting_options
+from rtdssp.service.config import read_config
+from rtdssp.service.settings import RunSettings
+
+
+@click.command("run")
+@click.argument("config", required=False, metavar="[CONFIG.toml]", type=click.Path(path_type=Path))
+@setting_options(RunSettings)
+def command(config: Path | None, **flags: Any) -> None:
+    """Clean a live stream until stopped with Ctrl-C.
+
+    Each flag is also a key of CONFIG.toml, and overrides it. {time} in a file name becomes the starting time.
+    """
+    with logging_to_stderr(given(flags).get("log-format", "text")):
+        settings = RunSettings.parse((read_config(config) if config else {}) | given(flags))
+    stop = threading.Event()
+    with logging_to_stderr(settings.log_format), on_signal(stop.set):
+        from rtdssp.service.assembly import live_service, tune_interpreter
+
+        with live_service(settings) as service, status_line(service.status):
+            tune_interpreter()
+            log.info("ready; waiting for %s (Ctrl-C stops)", settings.source)
+            service.run(stop)
+        counts = service.status().counts
+        log.info(
+            "stopped: %d samples in, %d out, %d skipped; %d gaps",
+            counts.samples_in,
+            counts.samples_out,
+            counts.samples_skipped,
+            counts.gaps,
+        )

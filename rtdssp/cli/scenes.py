@@ -1,0 +1,42 @@
+"""What ``simulate`` and ``demo`` share: a scene as a recording."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from rtdssp.simulate.scene import Scene
+    from rtdssp.streams.model import Recording
+
+
+def seconds_option(default: float | None) -> Callable[[Callable], Callable]:
+    def check(ctx: click.Context, parameter: click.Parameter, seconds: float | None) -> float | None:
+        if seconds is not None and not 1 <= seconds <= 600:
+            raise click.BadParameter("it must be from 1 to 600, since a scene is held in memory.")
+        return seconds
+
+    return click.option(
+        "--seconds",
+        default=default,
+        show_default=True,
+        type=float,
+        metavar="N",
+        callback=check,
+        help="Its length.",
+    )
+
+
+def scene_recording(name: str, scene: "Scene") -> "Recording":
+    """Return the scene's sensors, in tesla, followed by its trigger channel if it has one."""
+    import numpy as np
+
+    from rtdssp.streams.model import Channel, StreamInfo
+    from rtdssp.streams.readers.memory import MemoryRecording
+    from rtdssp.streams.sensors import with_sensors
+
+    channels, data = [Channel(sensor, unit="0") for sensor in scene.sensors.names], scene.data
+    if scene.trigger is not None:
+        channels, data = [*channels, Channel("STI 014", "stim", "0")], np.vstack([data, scene.trigger])
+    info = StreamInfo(f"simulated {name}", scene.sfreq, tuple(channels))
+    return MemoryRecording(with_sensors(info, range(len(scene.sensors.names)), scene.sensors), data)

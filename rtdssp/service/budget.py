@@ -1,0 +1,32 @@
+"""The latency budget: when to hurry, and when to skip."""
+
+from enum import Enum
+
+
+class Pace(Enum):
+    NORMAL = "normal"
+    HURRY = "hurry"  # postpone refreshes of the filter
+    SKIP = "skip"  # leave the block out of the live outputs
+
+
+class Budget:
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._cost = 0.0
+        self._skipping = False
+
+    def pace(self, waited: float, superseded: bool) -> Pace:
+        """Decide on a block that arrived ``waited`` seconds ago.
+
+        The newest block is never skipped, so something is always published. Once skipping, go on until
+        there is room to spare: one long gap is less harm than many short ones.
+        """
+        limit = self.seconds / 4 if self._skipping else self.seconds - min(self._cost, self.seconds / 2)
+        self._skipping = superseded and waited > limit
+        if self._skipping:
+            return Pace.SKIP
+        return Pace.HURRY if waited > self.seconds / 4 else Pace.NORMAL
+
+    def spent(self, seconds: float) -> None:
+        """Note how long the last block took, as the estimate for the next."""
+        self._cost = seconds

@@ -1,0 +1,234 @@
+"""The path of a sample, from the source through the processor to the outputs."""
+
+import logging
+import math
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+
+from rtdssp.errors import UserError
+from rtdssp.service.budget import Budget, Pace
+from rtdssp.service.intake import Arrival, Intake
+from rtdssp.service.outputs import Outputs
+from rtdssp.service.processor import Command, Processor
+from rtdssp.service.status import Ledger, Status
+from rtdssp.streams.clock import now
+from rtdssp.streams.model import Block, End, Marker, Source, StreamInfo
+from rtdssp.streams.playback import await_subscribers
+
+log = logging.getLogger(__name__)
+
+#: Called in the loop's thread with each raw block and its cleaned one, so it must return at once.
+Observer = Callable[[Block, Block], None]
+
+_TICK = 0.02
+_REVIEW_INTERVAL = 0.5
+_STALL = 2.0
+_SUBSCRIBER_GRACE = 5.0
+_LIVE_QUEUE_BYTES = 64 * 2**20
+_FILE_QUEUE_BYTES = 4 * 2**20
+_UNIX_TIME = 1e9  # no steady clock has run for thirty years
+
+
+class Service:
+    """Runs in the caller's thread. ``command`` and ``status`` may be called from any other.
+
+    With an infinite ``max_latency`` nothing is ever postponed or skipped, and the output depends on
+    the samples alone: that is how files are cleaned.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        make_processor: Callable[[StreamInfo], Processor],
+        outputs: Outputs,
+        gap_tolerance: float,
+        max_latency: float = math.inf,
+    ) -> None:
+        self.observers: list[Observer] = []
+        self.processor: Processor | None = None
+        self._source = source
+        self._make_processor = make_processor
+        self._outputs = outputs
+        self._gap_tolerance = gap_tolerance
+        self._budget = Budget(max_latency)
+        self._ledger = Ledger(max_latency)
+        self._commands: queue.Queue[tuple[Command, Future[None]]] = queue.Queue(maxsize=256)
+        self._next_time: float | None = None
+        self._ticked = self._reviewed = 0.0
+
+    def run(self, stop: threading.Event) -> None:
+        """Return when the source runs out or, once ``stop`` is set, when what had arrived is written."""
+        live = math.isfinite(self._budget.seconds)
+        intake = Intake(self._source, self._gap_tolerance, _LIVE_QUEUE_BYTES if live else _FILE_QUEUE_BYTES)
+        try:
+            while not intake.finished:
+                match arrival := intake.take(_TICK):
+                    case Arrival(Block() as block):
+                        self._pass_on(block, arrival.time, arrival.superseded)
+                    case Arrival(StreamInfo() as info):
+                        self._begin(info, stop)
+                        intake.proceed()
+                    case Arrival(End(reason)):
+                        self._end(reason)
+                if now() - self._ticked > _TICK:
+                    self._tick()
+                    if stop.is_set():
+                        intake.stop()
+            self._review()
+            if self.processor is not None:
+                self.processor.finish()
+        finally:
+            intake.close()
+            self._ledger.state = "stopped"
+
+    def _pass_on(self, raw: Block, arrived: float, superseded: bool) -> None:
+        started = now()
+        self._count_in(raw, arrived)
+        pace = self._budget.pace(started - arrived, superseded)
+        if self.processor is None:
+            self._ledger.counts.samples_skipped += len(raw)
+            self._outputs.record(raw, None)
+        elif pace is Pace.SKIP:
+            self._ledger.counts.samples_skipped += len(raw)
+            self._outputs.skip(raw, self.processor.snapshot)
+        else:
+            cleaned = self.processor.process(self._outputs.resume(raw), hurry=pace is Pace.HURRY)
+            self._outputs.publish(cleaned)
+            self._ledger.published(len(raw), arrived)
+            self._outputs.record(raw, cleaned)
+            for observer in self.observers:
+                observer(raw, cleaned)
+            self._budget.spent(now() - started)
+
+    def command(self, command: Command) -> Future[None]:
+        """Queue an operator's action. The future holds a ``UserError`` if it cannot be carried out."""
+        future: Future[None] = Future()
+        if self._ledger.state == "stopped":
+            future.set_exception(UserError("the service has stopped."))
+            return future
+        try:
+            self._commands.put_nowait((command, future))
+        except queue.Full:
+            future.set_exception(UserError("too many commands are waiting."))
+        return future
+
+    def status(self) -> Status:
+        return self._ledger.snapshot(self._outputs.recordings())
+
+    def _count_in(self, block: Block, arrived: float) -> None:
+        if not len(block):
+            return
+        ledger = self._ledger
+        assert ledger.stream is not None
+        if self._next_time is None and block.times[0] > _UNIX_TIME:
+            log.warning("the timestamps look like Unix time, so they will not line up with LSL's clock")
+        self._next_time = float(block.times[-1]) + 1 / ledger.stream.sfreq
+        ledger.counts.samples_in += len(block)
+        ledger.last_arrival = arrived
+        if ledger.state == "stalled":
+            log.info("samples are arriving again")
+            ledger.state = "running"
+        if block.gap is not None:
+            ledger.counts.gaps += 1
+            ledger.counts.samples_missing += block.gap
+            log.warning(
+                "a gap in the input: %s", f"{block.gap} samples are missing" if block.gap else "time jumps"
+            )
+
+    def _begin(self, info: StreamInfo, stop: threading.Event) -> None:
+        ledger = self._ledger
+        if info == ledger.stream:
+            log.info("stream %s is back, unchanged", info)
+        else:
+            self._open(info)
+        ledger.stream = info
+        ledger.counts.connections += 1
+        if info.waits and self.processor is not None:
+            # Nothing is lost by holding back a replay, and our subscribers then get its first sample too.
+            await_subscribers(self._outputs.sinks, stop, _SUBSCRIBER_GRACE)
+        ledger.last_arrival = now()
+        ledger.state = "running" if self.processor is not None else "unusable"
+
+    def _open(self, info: StreamInfo) -> None:
+        previous = self._ledger.stream
+        if previous is None:
+            log.info("found stream %s", info)
+        else:
+            log.warning(
+                "the stream has CHANGED from %s to %s: starting a new filter and new outputs", previous, info
+            )
+            self._review()
+            self._announce("rtdssp/stream-changed")
+        self.processor, self._next_time = None, None
+        self._ledger.report = replace(self._ledger.report, n_postponed=0, bads={})
+        try:
+            self.processor = self._make_processor(info)
+        except UserError as error:
+            if previous is None:
+                raise
+            log.error("the new stream cannot be cleaned and is not published: %s", error)
+        self._outputs.open(info, self.processor.info if self.processor else None)
+
+    def _end(self, reason: str) -> None:
+        if self._ledger.state != "waiting":
+            log.warning("the source is gone (%s); waiting for it to return", reason)
+            self._announce("rtdssp/source-gone")
+        self._ledger.state = "waiting"
+        for sink in self._outputs.sinks:
+            sink.end()
+
+    def _tick(self) -> None:
+        self._ticked = now()
+        for sink in self._outputs.sinks:
+            sink.tick()
+        while not self._commands.empty():
+            self._obey(*self._commands.get())
+        if self._ticked - self._reviewed > _REVIEW_INTERVAL:
+            self._review()
+
+    def _obey(self, command: Command, future: Future[None]) -> None:
+        if not future.set_running_or_notify_cancel():
+            return
+        try:
+            if self.processor is None:
+                raise UserError("there is no stream to act on yet.")
+            self.processor.obey(command)
+        except UserError as error:
+            future.set_exception(error)
+            return
+        log.info("operator: %s", command)
+        self._announce(f"rtdssp/{command}")
+        self._review()
+        future.set_result(None)
+
+    def _review(self) -> None:
+        """Take the processor's report, and tell of whatever has changed."""
+        ledger, self._reviewed = self._ledger, now()
+        ledger.counts.malformed_messages = self._source.n_malformed
+        if ledger.state == "running" and ledger.silence() > _STALL and math.isfinite(self._budget.seconds):
+            log.warning("the source has stalled: no sample for %.0f s", _STALL)
+            ledger.state = "stalled"
+        if self.processor is None:
+            return
+        old, new = ledger.report, self.processor.report()
+        ledger.report = new
+        for name in sorted(new.bads.keys() - old.bads.keys()):
+            log.warning('channel "%s" is left out of the filter: %s', name, new.bads[name])
+        for name in sorted(old.bads.keys() - new.bads.keys()):
+            log.info('channel "%s" is back in the filter', name)
+        if (postponed := new.n_postponed - old.n_postponed) > 0:
+            ledger.counts.postponed_refreshes += postponed
+            log.warning("falling behind: postponed %d refreshes of the filter", postponed)
+            self._announce(f"rtdssp/postponed {postponed} refreshes")
+
+    def _announce(self, text: str) -> None:
+        """Write a marker, at the time of the next sample, to every output."""
+        if self._ledger.stream is None or self.processor is None:
+            return
+        markers = [Marker(now() if self._next_time is None else self._next_time, text)]
+        cleaned = Block.of_markers(self.processor.info, markers)
+        self._outputs.publish(cleaned)
+        self._outputs.record(Block.of_markers(self._ledger.stream, markers), cleaned)

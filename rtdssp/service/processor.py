@@ -1,0 +1,57 @@
+"""What the loop asks of whatever transforms the samples."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from rtdssp.streams.model import Block, StreamInfo
+
+Transform = Callable[[Block], Block]
+
+
+@dataclass(frozen=True)
+class Command:
+    """An operator's action.
+
+    ``bypass-on``, ``bypass-off``, ``freeze``, ``resume``, ``reset``, or, with a channel,
+    ``mark-bad`` and ``mark-good``.
+    """
+
+    action: str
+    channel: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.action} {self.channel}".rstrip()
+
+
+@dataclass(frozen=True)
+class Report:
+    """A processor's state, safe to hand to another thread."""
+
+    rank: int = 0
+    suppression_db: float = 0.0
+    bads: Mapping[str, str] = field(default_factory=dict)  # name to reason
+    frozen: bool = False
+    bypassed: bool = False
+    n_postponed: int = 0
+
+
+class Processor(Protocol):
+    """Block in, block out. It is made for one ``StreamInfo`` and is used from the loop's thread alone."""
+
+    #: The description of the output.
+    info: StreamInfo
+
+    def process(self, block: Block, hurry: bool) -> Block:
+        """Return the same samples, transformed, in ``info.dtype``. In a hurry, put off what can wait."""
+
+    def snapshot(self) -> Transform:
+        """Return the present transform, for another thread to apply to blocks that are skipped."""
+
+    def obey(self, command: Command) -> None:
+        """Carry out a command, or raise ``UserError``."""
+
+    def report(self) -> Report: ...
+
+    def finish(self) -> None:
+        """Save whatever is to be kept. Called on the last processor, when the service stops."""

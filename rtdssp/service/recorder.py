@@ -1,0 +1,138 @@
+"""Writing a file off the hot path, so that no disk can delay or stop the live stream."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from rtdssp.errors import UserError
+from rtdssp.service.processor import Transform
+from rtdssp.streams.clock import now
+from rtdssp.streams.gaps import GAP
+from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
+
+log = logging.getLogger(__name__)
+
+_MAX_BYTES = 96 * 2**20  # five seconds of 120 channels at 40 kHz
+_BLOCK_OVERHEAD = 600
+_INTERVAL = 0.1
+_BATCH_BYTES = 2**19
+_COMPLAINT_INTERVAL = 5.0
+
+
+@dataclass(frozen=True)
+class RecordingStatus:
+    path: str
+    n_written: int
+    n_lost: int
+    problem: str  # empty while samples are reaching the disk
+
+
+class Recorder:
+    """A file sink behind a bounded queue. What cannot be written is counted, and marked in the file."""
+
+    def __init__(self, sink: Sink, path: str, max_bytes: int = _MAX_BYTES) -> None:
+        self._sink = sink
+        self._path = path
+        self._max_bytes = max_bytes
+        self._queue: deque[tuple[StreamInfo | Block, Transform | None, int]] = deque()
+        self._closing = threading.Event()
+        self._problem = ""
+        self._complained = -_COMPLAINT_INTERVAL
+        # Each counter has one writer: the loop's thread for these three, ours for the rest.
+        self._bytes_in = self._n_refused = self._refused_run = 0
+        self._bytes_out = self._n_written = self._n_failed = self._failed_run = 0
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._thread.start()
+
+    def open(self, info: StreamInfo) -> None:
+        self._queue.append((info, None, 0))
+
+    def write(self, block: Block, transform: Transform | None = None) -> None:
+        """Queue a block, and a transform that the recorder's thread is to apply first. Never waits."""
+        if self._bytes_in - self._bytes_out > self._max_bytes:
+            self._n_refused += len(block)
+            self._refused_run += len(block)
+            self._complain("the disk does not keep up")
+            return
+        if len(block):
+            block, self._refused_run = _after_loss(block, self._refused_run), 0
+        size = block.data.nbytes + _BLOCK_OVERHEAD
+        self._bytes_in += size
+        self._queue.append((block, transform, size))
+
+    def status(self) -> RecordingStatus:
+        return RecordingStatus(self._path, self._n_written, self._n_refused + self._n_failed, self._problem)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        status = self.status()
+        if status.n_lost or status.problem:
+            log.error(
+                "%s is INCOMPLETE: %s", self._path, status.problem or f"{status.n_lost} samples are missing"
+            )
+        elif status.n_written:
+            log.info("recorded %d samples to %s", status.n_written, self._path)
+
+    def _work(self) -> None:
+        closing = False
+        while not closing:
+            closing = self._closing.wait(_INTERVAL)
+            self._drain()
+            self._attempt(self._sink.tick)
+        self._attempt(self._sink.close)
+
+    def _drain(self) -> None:
+        batch: list[Block] = []
+        n_bytes = 0
+        for _ in range(len(self._queue)):
+            item, transform, size = self._queue.popleft()
+            if isinstance(item, StreamInfo) or item.gap is not None or n_bytes > _BATCH_BYTES:
+                self._write(batch)
+                batch, n_bytes = [], 0
+            if isinstance(item, StreamInfo):
+                self._attempt(self._sink.open, item)
+            else:
+                batch.append(transform(item) if transform and len(item) else item)
+            n_bytes += size
+            self._bytes_out += size
+        self._write(batch)
+
+    def _write(self, batch: list[Block]) -> None:
+        if not batch:
+            return
+        block = Block.join(batch)
+        if not self._attempt(self._sink.write, _after_loss(block, self._failed_run) if len(block) else block):
+            self._n_failed += len(block)
+            self._failed_run += len(block)
+        elif len(block):
+            self._n_written += len(block)
+            self._failed_run = 0
+            if self._problem and not self._refused_run:
+                log.warning(
+                    "%s is being written again; %d samples are missing", self._path, self.status().n_lost
+                )
+                self._problem = ""
+
+    def _attempt(self, action: Callable[..., None], *arguments: object) -> bool:
+        try:
+            action(*arguments)
+        except (OSError, UserError) as error:
+            self._complain(getattr(error, "strerror", None) or str(error))
+            return False
+        return True
+
+    def _complain(self, problem: str) -> None:
+        self._problem = problem
+        if now() - self._complained > _COMPLAINT_INTERVAL:
+            self._complained = now()
+            log.error("NOT RECORDING to %s: %s. The live stream goes on", self._path, problem)
+
+
+def _after_loss(block: Block, n_lost: int) -> Block:
+    if not n_lost:
+        return block
+    marker = Marker(float(block.times[0]), f"{GAP} {n_lost} samples, not recorded")
+    return replace(block, markers=(*block.markers, marker), gap=(block.gap or 0) + n_lost)

@@ -1,0 +1,108 @@
+"""What the service has done, as one snapshot for the status line, the metrics and the health check."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from rtdssp.service.processor import Report
+from rtdssp.service.recorder import RecordingStatus
+from rtdssp.streams.clock import now
+from rtdssp.streams.model import StreamInfo
+
+State = Literal["waiting", "running", "stalled", "unusable", "stopped"]
+
+_RECENT = 2048  # blocks
+
+
+@dataclass
+class Counts:
+    """Totals since the start. Samples in always equal samples out plus samples skipped."""
+
+    samples_in: int = 0
+    samples_out: int = 0
+    samples_skipped: int = 0
+    samples_missing: int = 0  # never arrived
+    gaps: int = 0
+    late_blocks: int = 0  # published, but over the budget
+    postponed_refreshes: int = 0
+    connections: int = 0
+    malformed_messages: int = 0
+
+
+@dataclass(frozen=True)
+class Status:
+    state: State
+    stream: StreamInfo | None
+    counts: Counts
+    filter: Report
+    recordings: tuple[RecordingStatus, ...]
+    rate: float  # samples a second, as they arrive
+    latency_median: float  # seconds from arrival to publication, over recent blocks
+    latency_p99: float
+    budget: float
+
+    @property
+    def problems(self) -> list[str]:
+        """Return why the service is not healthy; nothing if it is."""
+        failed = [f"NOT RECORDING to {r.path}: {r.problem}" for r in self.recordings if r.problem]
+        return failed if self.state == "running" else [f"the source is {self.state}", *failed]
+
+    def __str__(self) -> str:
+        parts = [
+            f"{self.rate:.0f} Hz",
+            f"rank {self.filter.rank}",
+            f"suppression {self.filter.suppression_db:.1f} dB",
+            f"delay {1e3 * self.latency_median:.1f} ms (99 %: {1e3 * self.latency_p99:.1f})",
+        ]
+        extras = {
+            "gaps": self.counts.gaps,
+            "skipped": self.counts.samples_skipped,
+            "bad": len(self.filter.bads),
+        }
+        parts += [f"{name} {count}" for name, count in extras.items() if count]
+        parts += ["BYPASSED"] * self.filter.bypassed + ["frozen"] * self.filter.frozen
+        return " | ".join(parts + self.problems)
+
+
+class Ledger:
+    """Written by the loop, cheaply; the statistics are left to whichever thread asks for a snapshot."""
+
+    def __init__(self, budget: float) -> None:
+        self.counts = Counts()
+        self.state: State = "waiting"
+        self.stream: StreamInfo | None = None
+        self.report = Report()
+        self.last_arrival = now()
+        self._budget = budget
+        self._recent: deque[tuple[float, int, float]] = deque(maxlen=_RECENT)
+
+    def published(self, n_times: int, arrived: float) -> None:
+        latency = now() - arrived
+        self.counts.samples_out += n_times
+        self.counts.late_blocks += latency > self._budget
+        self._recent.append((arrived, self.counts.samples_in, latency))
+
+    def silence(self) -> float:
+        """Return for how long no sample has come, beyond the time that a slow stream needs for one."""
+        return now() - self.last_arrival - (1 / self.stream.sfreq if self.stream else 0.0)
+
+    def snapshot(self, recordings: tuple[RecordingStatus, ...]) -> Status:
+        recent = np.array(self._recent.copy()).reshape(-1, 3)
+        arrivals, totals, latencies = recent[recent[:, 0] > self.last_arrival - 5.0].T
+        span = arrivals[-1] - arrivals[0] if len(arrivals) else 0.0
+        rate = (totals[-1] - totals[0]) / span if span and self.state == "running" else 0.0
+        median, p99 = np.percentile(latencies, (50, 99)) if len(latencies) else (0.0, 0.0)
+        counts = replace(self.counts)
+        return Status(
+            self.state,
+            self.stream,
+            counts,
+            self.report,
+            recordings,
+            float(rate),
+            float(median),
+            float(p99),
+            self._budget,
+        )

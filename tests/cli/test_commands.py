@@ -1,0 +1,140 @@
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import mne
+import numpy as np
+import pytest
+from support.commands import invoke, refusal, rtdssp
+from support.service import running, sample, without_geometry
+from support.streams import Sender, new_address, wait_for
+
+from rtdssp.streams.endpoints import whole_file
+
+
+def read(path):
+    return mne.io.read_raw_fif(path, verbose="error", allow_maxshield="yes")
+
+
+def test_help_loads_neither_mne_nor_numba():
+    arguments = [sys.executable, "-X", "importtime", "-m", "rtdssp", "--help"]
+    result = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    imported = set(re.findall(r"\| +(\w+)$", result.stderr, re.M))
+    assert "click" in imported and not imported & {"mne", "numba"}
+    assert "replay" in result.stdout
+
+
+def test_clean_writes_a_file_that_says_how_it_was_made(sample_file, tmp_path):
+    invoke("clean", sample_file, tmp_path / "clean.fif", "--window", 5)
+    raw = read(tmp_path / "clean.fif")
+    sample().assert_cleaned(raw.get_data())
+    np.testing.assert_array_equal(raw.get_data()[-1], np.arange(1200))
+    assert json.loads(raw.info["description"])["settings"]["window"] == 5
+    assert [path.name for path in tmp_path.iterdir()] == ["clean.fif"]
+
+
+def test_both_recordings_of_a_run_become_the_same_fif(tmp_path):
+    source = new_address("zmq")
+    with (
+        running(
+            source, tmp_path / "clean.xdf", tmp_path / "live.fif", record_raw=tmp_path / "raw.xdf"
+        ) as service,
+        Sender(source, sample().info) as sender,
+    ):
+        sender.send(*sample().blocks(37))
+        wait_for(lambda: service.status().counts.samples_out == 1200)
+    live = read(tmp_path / "live.fif").get_data()
+    sample().assert_cleaned(live)
+    for name in ("raw", "clean"):
+        invoke("clean", tmp_path / f"{name}.xdf", tmp_path / f"{name}.fif")
+        np.testing.assert_allclose(read(tmp_path / f"{name}.fif").get_data(), live, rtol=0, atol=1e-17)
+    assert "cleaned already" in refusal("clean", tmp_path / "clean.xdf", tmp_path / "b.fif", "--rank", 1)
+
+
+def test_simulate_writes_a_scene_and_overwrites_only_when_told(tmp_path):
+    path = tmp_path / "scene.fif"
+    path.write_text("keep")
+    assert "--overwrite" in refusal("simulate", "meg-vns", path)
+    assert path.read_text() == "keep"
+    invoke("simulate", "meg-vns", path, "--seconds", 1, "--overwrite")
+    assert len(mne.pick_types(read(path).info, meg=True)) > 270
+    assert read(path).duration == pytest.approx(1.0)
+
+
+def test_streams_says_what_is_usable_and_starts_no_replay():
+    good, bare = new_address("lsl"), new_address("lsl")
+    with Sender(good, sample().info) as sender, Sender(bare, without_geometry(sample().info)):
+        lines = {line.split()[0]: line for line in invoke("streams").stdout.splitlines()}
+        assert "ready to clean (151 sensors)" in invoke("streams", good).stdout
+        assert not sender.sink.has_subscriber()
+    assert "152 channels at 600 Hz" in lines[good] and "ready to clean" in lines[good]
+    assert "needs --sensors" in lines[bare]
+    assert lines[f"{good}-markers"].endswith("markers")
+
+
+def test_demo_stops_by_itself_and_reports_what_it_measured():
+    with rtdssp("demo", "--seconds", 4) as demo:
+        output = demo.finish()
+    assert float(re.search(r"suppression +([\d.]+) dB\n", output)[1]) > 15
+    assert 80 < float(re.search(r"signal kept +([\d.]+) %", output)[1]) < 120
+    n_in, n_received, n_skipped = map(
+        int, re.search(r"(\d+) in, (\d+) received, (\d+) skipped", output).groups()
+    )
+    assert n_in == n_received + n_skipped > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("clean missing.fif out.fif", "missing.fif does not exist"),
+        ("clean junk.fif out.fif", "cannot read junk.fif"),
+        ("clean junk.xdf out.fif", "not an XDF file"),
+        ("clean bare.xdf out.fif", "--sensors"),
+        ("clean bare.xdf out.fif --sensors neuromag306", "no channel name"),
+        ("clean bare.xdf out.fif --sensors ctf151 --bad nonesuch", "nonesuch"),
+        ("clean bare.xdf out.fif --sensors ctf151 --n-signal 500", "n.signal"),
+        ("clean bare.xdf out.fif --window 0", "window cannot be"),
+        ("clean bare.xdf out.txt", r"\.fif"),
+        ("clean bare.xdf nowhere/out.fif", "no folder"),
+        ("clean bare.xdf junk.fif", "--overwrite"),
+        ("clean bare.xdf ./bare.xdf --overwrite", "different files"),
+        ("run --out lsl://b", "--in is required"),
+        ("run --in MEG --out lsl://b", "lsl://NAME"),
+        ("run --in bare.xdf --out lsl://b", "rtdssp replay"),
+        ("run --in lsl://a --out junk.xdf", "--overwrite"),
+        ("run --in lsl://a --out lsl://b --windw 3", "--window"),
+        ("run --in lsl://a --out lsl://b --sensors ctf999", "ctf275"),
+        ("run missing.toml", "cannot read missing.toml"),
+        ("run --in lsl://a --out tcp://127.0.0.1:{port}", "another port"),
+        ("run --in lsl://a --out lsl://b --metrics {port}", "another port"),
+        ("replay bare.xdf --out tcp://127.0.0.1:{port}", "another port"),
+        ("replay bare.xdf --out lsl://b --speed 0", "positive"),
+        ("simulate nonesuch out.fif", "meg-vns"),
+        ("demo --seconds nan", "from 1 to 600"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_changes_nothing(tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    for name in ("junk.fif", "junk.xdf"):
+        (tmp_path / name).write_text("junk")
+    with whole_file(tmp_path / "bare.xdf") as sink:
+        sink.open(without_geometry(sample().info))
+        sink.write(sample().block(0, 10))
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert re.search(message, refusal(*arguments.format(port=taken.getsockname()[1]).split()))
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "name", ["ctf/test_ctf_comp_raw.fif", "ctf/testdata_ctf_short_discontinuous.ds", "kit/test.sqd"]
+)
+def test_reference_and_trigger_channels_of_real_recordings_are_untouched(recordings, tmp_path, name):
+    invoke("clean", recordings / name, tmp_path / "clean.fif", "--window", 0.4)
+    original, cleaned = mne.io.read_raw(recordings / name, verbose="error"), read(tmp_path / "clean.fif")
+    others = [k for k, kind in enumerate(original.get_channel_types()) if kind not in ("mag", "grad")]
+    np.testing.assert_array_equal(cleaned.get_data(others), original.get_data(others))
+    assert np.isfinite(cleaned.get_data()).all()
+    assert cleaned.compensation_grade == original.compensation_grade

@@ -1,0 +1,170 @@
+"""The service as it is deployed: in a process of its own, among other programs."""
+
+import json
+import shlex
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+import pyxdf
+import zmq
+from support.commands import Process, invoke, rtdssp
+from support.service import running, sample
+from support.streams import Receiver, Sender, new_address, wait_for
+
+from rtdssp.geometry.model import make_leadfield
+from rtdssp.streams.loopback import free_port
+from rtdssp.streams.readers import open_recording
+
+ROOT = Path(__file__).parents[2]
+
+
+def through_processes(path, transport):
+    """Replay a file through ``run``; return what a receiver of the input and one of the output got."""
+    source, out, n_times = new_address(transport), new_address(transport), open_recording(path).n_times
+    raw_path = path.with_name("raw.xdf")
+    with (
+        rtdssp(
+            "run", "--in", source, "--out", out, "--record-raw", raw_path, "--max-latency", "600s"
+        ) as service,
+        rtdssp("replay", path, "--out", source) as replay,
+        Receiver(out) as receiver,
+    ):
+        service.expect(f"waiting for {source}")
+        assert f"sent {n_times} samples" in replay.finish()
+        service.expect("the source is gone")
+        output = service.interrupt()
+        wait_for(lambda: receiver.ends)
+    assert f"{n_times} samples in, {n_times} out, 0 skipped; 0 gaps" in output
+    assert all(word in output for word in (" Hz | rank ", "suppression", "delay"))
+    received = receiver.samples(n_times)
+    raw = pyxdf.load_xdf(raw_path, dejitter_timestamps=False)[0][0]
+    np.testing.assert_array_equal(received.times, raw["time_stamps"])
+    np.testing.assert_allclose(np.diff(received.times), 1 / receiver.infos[0].sfreq, atol=1e-8)
+    return raw["time_series"].T, received.data
+
+
+def test_replay_through_run_gives_what_clean_gives(sample_file, tmp_path):
+    path = tmp_path / "a_raw.fif"
+    path.write_bytes(sample_file.read_bytes())
+    raw, live = through_processes(path, "zmq")
+    np.testing.assert_array_equal(raw, sample().data)
+    sample().assert_cleaned(live)
+    invoke("clean", path, tmp_path / "clean.fif")
+    offline = mne.io.read_raw_fif(tmp_path / "clean.fif", verbose="error").get_data()
+    np.testing.assert_allclose(live, offline, rtol=1e-6, atol=1e-19)
+
+
+@pytest.mark.parametrize(("name", "decibels"), [("neuromag/empty_room_raw.fif", 20), ("bti", 10)])
+def test_real_interference_goes_and_a_planted_source_stays(recordings, tmp_path, transport, name, decibels):
+    recording = open_recording(recordings / name)
+    info, data = recording.info.measurement, np.hstack([block.data for block in recording.blocks()])
+    meg, mags = (mne.pick_types(info, meg=kind, ref_meg=False, exclude=()) for kind in (True, "mag"))
+    leadfield = make_leadfield(info)
+    in_mags = np.isin(meg, mags)
+    # A source of middling depth and its better-seen orientation, 300 fT at its strongest magnetometer.
+    pattern = leadfield[:, np.argsort(np.abs(leadfield[in_mags]).max(axis=0))[leadfield.shape[1] * 2 // 3]]
+    planted = np.zeros_like(data)
+    wave = np.sin(2 * np.pi * 23 * np.arange(data.shape[1]) / info["sfreq"])
+    planted[meg] = np.outer(pattern * 300e-15 / np.abs(pattern[in_mags]).max(), wave)
+    for label, samples in (("plain", data), ("planted", data + planted)):
+        mne.io.RawArray(samples, info, verbose="error").save(
+            tmp_path / f"{label}_raw.fif", fmt="double", verbose="error"
+        )
+
+    raw, live = through_processes(tmp_path / "planted_raw.fif", transport)
+    np.testing.assert_allclose(raw, data + planted, rtol=1e-6, atol=0)
+    others = np.setdiff1d(np.arange(len(data)), meg)
+    np.testing.assert_array_equal(live[others], raw[others])
+
+    invoke("clean", recordings / name, tmp_path / "clean.fif")
+    plain = mne.io.read_raw_fif(tmp_path / "clean.fif", allow_maxshield="yes", verbose="error").get_data()
+    half = np.ix_(mags, np.arange(data.shape[1] // 2, data.shape[1]))
+    assert np.vdot((live - plain)[half], planted[half]) / np.vdot(planted[half], planted[half]) >= 0.85
+    for before, after in ((data, plain), (raw, live)):
+        assert 10 * np.log10(before[half].var(axis=1).sum() / after[half].var(axis=1).sum()) >= decibels
+
+
+def test_after_sigkill_the_recordings_hold_what_came_a_second_earlier(tmp_path):
+    source, paths = new_address("zmq"), [tmp_path / "clean.xdf", tmp_path / "raw.xdf"]
+    with (
+        rtdssp("run", "--in", source, "--out", paths[0], "--record-raw", paths[1]) as service,
+        Sender(source, sample().info) as sender,
+    ):
+        service.expect("ready")
+        sender.send(*sample().blocks(100))
+        wait_for(lambda: all(path.exists() and path.stat().st_size > sample().data.nbytes for path in paths))
+        sender.send(sample().block(0, 100, epoch=102.0))
+        service.popen.kill()
+    cleaned, raw = (pyxdf.load_xdf(path)[0][0] for path in paths)
+    assert "footer" not in raw
+    np.testing.assert_array_equal(raw["time_series"][:600].T, sample().data[:, :600])
+    assert len(cleaned["time_stamps"]) >= 600
+
+
+def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
+    (line,) = [
+        line for line in (ROOT / "services/rtdssp.service").read_text().splitlines() if "ExecStart=" in line
+    ]
+    arguments = [word.replace("/etc/rtdssp", str(ROOT / "services")) for word in shlex.split(line)[1:]]
+    source = new_address("lsl")
+    with (
+        rtdssp(*arguments, "--in", source, "--metrics", free_port(), cwd=tmp_path) as service,
+        Sender(source, sample().info) as sender,
+    ):
+        service.expect("ready")
+        sender.send(*sample().blocks(100))
+        service.expect('"samples_in": 1200')
+        log = [
+            json.loads(line) for line in service.finish(signal.SIGTERM).splitlines() if line.startswith("{")
+        ]
+    assert log[-1]["message"].startswith("stopped: 1200 samples in")
+    cleaned, raw = (
+        pyxdf.load_xdf(path)[0][0]["time_series"].T for path in sorted(tmp_path.glob("*-20*.xdf"))
+    )
+    np.testing.assert_array_equal(raw, sample().data)
+    assert cleaned.shape == raw.shape and cleaned[:-1, :1200].std() < raw[:-1].std()
+
+
+def test_ctrl_c_ends_a_service_that_has_no_source(tmp_path):
+    with rtdssp("run", "--in", new_address("lsl"), "--out", tmp_path / "a.xdf") as service:
+        service.expect("waiting for")
+        service.interrupt()
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_stalled_subscriber_does_not_keep_the_service_from_stopping():
+    source, out = new_address("zmq"), new_address("zmq")
+    with zmq.Context() as context, context.socket(zmq.SUB) as stalled:
+        stalled.rcvhwm, stalled.rcvbuf, stalled.linger = 1, 4096, 0
+        stalled.subscribe(b"")
+        stalled.connect(out)
+        with running(source, out) as service, Sender(source, replace(sample().info, waits=True)) as sender:
+            sender.send(*(sample().block(epoch=100.0 + 2 * k) for k in range(10)))
+            wait_for(lambda: service.status().counts.samples_out == 12_000)
+    assert service.status().state == "stopped"
+
+
+def test_the_example_clients_work_against_the_service(tmp_path):
+    source, zmq_out, lsl_out = new_address("zmq"), new_address("zmq"), new_address("lsl")
+    np.save(tmp_path / "samples.npy", sample().data)
+    (tmp_path / "names.txt").write_text("\n".join(sample().info.names))
+    tools = ROOT / "tools"
+    with (
+        Process(tools / "example_zmq_receiver.py", zmq_out) as zmq_receiver,
+        Process(tools / "example_lsl_receiver.py", lsl_out.removeprefix("lsl://")) as lsl_receiver,
+    ):
+        with (
+            running(source, zmq_out, lsl_out, tmp_path / "clean.xdf", sensors="ctf151"),
+            Process(
+                tools / "example_zmq_sender.py", source, "samples.npy", "names.txt", 600, cwd=tmp_path
+            ) as sender,
+        ):
+            sender.finish()
+            assert "1200 samples received, 0 lost" in zmq_receiver.finish()
+        assert "152 channels at 600 Hz\n" in lsl_receiver.finish()
+        assert "1200 samples received" in lsl_receiver.output
+    sample().assert_cleaned(pyxdf.load_xdf(tmp_path / "clean.xdf")[0][0]["time_series"].T)

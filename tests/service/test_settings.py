@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import pytest
+
+from rtdssp.errors import UserError
+from rtdssp.service.config import read_config
+from rtdssp.service.settings import RunSettings
+
+BASE = {"in": "lsl://a", "out": "lsl://b"}
+
+
+def from_text(tmp_path, text):
+    (tmp_path / "a.toml").write_text(text)
+    return RunSettings.parse(BASE | read_config(tmp_path / "a.toml"))
+
+
+def test_keys_take_any_case_and_either_separator(tmp_path):
+    settings = from_text(tmp_path, 'Version = 1\nMAX_LATENCY = "20 ms"\nOverwrite = TRUE\nbad = "A = True"')
+    assert (settings.max_latency, settings.overwrite, settings.bad) == (0.02, True, ("A = True",))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("windw = 5", 'Did you mean "window"'),
+        ("version = 2", "reads version 1"),
+        ("window = 1\nWINDOW = 2", "twice"),
+        ("[filter]\nwindow = 1", "section"),
+        ("window = 1,5", "line 1"),
+        ('record-raw = "C:\\temp\\new.xdf"', "single quotes"),
+        ("window = -1", "window cannot be -1: it must be greater than 0"),
+        ("window = nan", "window cannot be nan"),
+        ("rank = true", "must be a number"),
+        ("threshold = 1.5", "threshold cannot be 1.5"),
+        ("max-latency = 50", "50ms"),
+        ('out = "lsl://a"', "both the input and an output"),
+        ('out = "a.xdf"\nrecord-raw = "./a.xdf"', "two outputs"),
+        ('allow-key = "a.key"', "LSL has no authentication"),
+        ('metrics = "http"', "metrics: .* is not"),
+    ],
+)
+def test_a_wrong_setting_is_explained(tmp_path, text, message):
+    with pytest.raises(UserError, match=message):
+        from_text(tmp_path, text)
+
+
+def test_every_setting_is_documented():
+    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
+    assert [
+        field.alias for field in RunSettings.model_fields.values() if f"`{field.alias}`" not in page
+    ] == []
