@@ -9,8 +9,17 @@ from typing import Any
 # Resolved on first use, so that ``rtdssp --help`` loads neither Numba nor MNE.
 _HOMES = {
     "StreamingDSSP": "rtdssp.filters.streaming",
+    "anc": "rtdssp.methods.anc",
+    "beamformer": "rtdssp.imaging.beamformer",
+    "champagne": "rtdssp.imaging.champagne",
+    "csp": "rtdssp.methods.csp",
     "dssp": "rtdssp.methods.dssp",
+    "etdm": "rtdssp.methods.etdm",
     "make_leadfield": "rtdssp.geometry.model",
+    "pcem": "rtdssp.methods.pcem",
+    "ppce": "rtdssp.methods.ppce",
+    "rens": "rtdssp.imaging.rens",
+    "ssp": "rtdssp.methods.ssp",
 }
 
 __all__ = sorted(_HOMES)

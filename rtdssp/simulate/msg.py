@@ -30,7 +30,7 @@ _LONGEST = 30.0
 
 
 def nerve_dipoles(time: float) -> tuple[FloatArray, FloatArray]:
-    """Return the positions and unit directions, each (4, 3), of the volley's dipoles; the leading one first."""
+    """Return the positions and unit directions, each (4, 3), of the dipoles, leading one first."""
     return _OFFSETS + np.array([0, _START + _SPEED * time, 0]), _DIRECTIONS.copy()
 
 

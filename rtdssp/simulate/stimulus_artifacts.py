@@ -62,7 +62,7 @@ def _body_currents(
     pickup: float,
     shift: float,
 ) -> FloatArray:
-    """The pulse at the elbow, and slower currents that spread up the arm, with each channel's stray pickup."""
+    """The pulse at the elbow, and slower currents through the body, with each channel's stray pickup."""
     places = _PLACES + 0.015 * rng.standard_normal((_N_CURRENTS, 3))
     fields = biot_savart(sensors, places + np.array([shift, 0, 0])).reshape(-1, _N_CURRENTS, 3)
     patterns = np.einsum("cpk,pk->cp", fields, random_directions(rng, _N_CURRENTS))

@@ -1,0 +1,1 @@
+"""Source reconstruction, as pure functions of arrays."""

@@ -1,0 +1,97 @@
+"""Champagne, the sparse Bayesian reconstruction that Cai 2019 localises spikes with."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtdssp.arrays import FloatArray, as_matrix
+from rtdssp.errors import UserError
+from rtdssp.imaging.problem import Problem, reachable, transformed
+from rtdssp.imaging.vbfa import vbfa_covariance
+
+_LEAST_BASELINE = 50
+_MOST_ROUNDS = 100
+_TOLERANCE = 1e-2
+_NEGLIGIBLE = 1e-4  # a direction that the whitened sources reach this weakly holds only noise
+_PRUNE = 1e-3  # of the strongest voxel's power at the sensors
+
+
+def champagne(
+    data: ArrayLike, leadfield: ArrayLike, baseline: ArrayLike, *, matrix: ArrayLike | None = None
+) -> FloatArray:
+    """Explain what ``data`` holds beyond the background of ``baseline`` with as few voxels as possible.
+
+    Parameters
+    ----------
+    data : array, shape (n_channels, n_times)
+        The event, such as 300 ms about a spike. The baseline's channel means are taken off it.
+    leadfield : array, shape (n_channels, 3 * n_voxels)
+    baseline : array, shape (n_channels, n_baseline)
+        At least 50 samples without the event, cleaned like ``data``. Cai 2019 takes the second before it.
+    matrix : array, shape (n_channels, n_channels), optional
+        The spatial filter that cleaned both: ``Result.matrix`` or ``StreamingDSSP.matrix``.
+
+    Returns
+    -------
+    sources : array, shape (n_voxels, 3, n_times)
+        Moments, in A·m for data and a lead field in SI units. Most voxels are exactly zero.
+    """
+    problem = Problem.of(data, leadfield, matrix)
+    quiet = _as_baseline(baseline, len(problem.data)) * problem.scale
+    powers, axes = np.linalg.eigh(vbfa_covariance(quiet))
+    whitener = axes / np.sqrt(powers)
+    fields = transformed(problem.fields, whitener)
+    basis = reachable(fields, _NEGLIGIBLE)
+    fields = transformed(fields, basis)
+    samples = (whitener @ basis).T @ (problem.data - quiet.mean(axis=1, keepdims=True))
+
+    sources = np.zeros((len(fields), 3, samples.shape[1]))
+    if samples.any():
+        active, variances = _learn_variances(fields, samples)
+        steered = _steered(fields[active], variances)
+        moments = transformed(steered, samples) * (variances / problem.norms[active])[:, None, None]
+        sources[active] = problem.orientations[active] @ moments
+    return sources
+
+
+def _learn_variances(fields: FloatArray, samples: FloatArray) -> tuple[np.ndarray, FloatArray]:
+    """Return the voxels that survive and their variances, which maximise the evidence of whitened samples."""
+    root = np.linalg.qr(samples.T, mode="r").T / np.sqrt(samples.shape[1])  # of the samples' covariance
+    strengths = np.einsum("voc,voc->v", fields, fields)
+    active = np.flatnonzero(strengths)
+    variances = np.full(len(active), np.sum(root**2) / strengths.sum())
+    for _ in range(_MOST_ROUNDS):
+        own = fields[active]
+        steered = _steered(own, variances)
+        seen = transformed(steered, root)
+        # MacKay's update: the power that a voxel's filter passes, over what the model expects it to.
+        growth = np.einsum("vot,vot->v", seen, seen) / np.einsum("voc,voc->v", steered, own)
+        power = variances * growth * strengths[active]
+        change = np.abs(power - variances * strengths[active]).sum()
+        keep = power >= _PRUNE * power.max()
+        active, variances = active[keep], (variances * growth)[keep]
+        if change < _TOLERANCE * max(power.sum(), 1.0):
+            break
+    return active, variances
+
+
+def _steered(fields: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return each voxel's Lᵀ Σ⁻¹, where Σ is the model's covariance of whitened data."""
+    weighted = (fields * np.sqrt(variances)[:, None, None]).reshape(-1, fields.shape[-1])
+    return transformed(fields, np.linalg.inv(weighted.T @ weighted + np.eye(fields.shape[-1])))
+
+
+def _as_baseline(values: ArrayLike, n_channels: int) -> FloatArray:
+    baseline = as_matrix(values, "baseline")
+    if len(baseline) != n_channels:
+        raise UserError(
+            f"the data has {n_channels} channels but the baseline has {len(baseline)}. "
+            "Cut both from the same recording."
+        )
+    if baseline.shape[1] < _LEAST_BASELINE:
+        raise UserError(
+            f"a baseline of {baseline.shape[1]} samples is too short for a noise estimate, which needs "
+            f"{_LEAST_BASELINE}. Pass about a second from before the event."
+        )
+    if not np.ptp(baseline, axis=1).any():
+        raise UserError("the baseline is constant, so it shows no noise. Pass recorded samples.")
+    return baseline
