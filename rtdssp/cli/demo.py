@@ -108,14 +108,21 @@ def _summary(scene: "Scene", received: Received, status: "Status") -> str:
     cleaned = np.hstack([block.data for block, _ in received])[: len(scene.signal)]
     half = len(times) // 2
     cleaned, columns = cleaned[:, half:], columns[half:]
-    signal, interference = scene.signal[:, columns], scene.interference[:, columns]
-    error = cleaned - scene.truth[:, columns]
+    # MEG sensors have arbitrary offsets, so the filter leaves a constant on each channel.
+    signal, interference, error = (
+        part - part.mean(axis=1, keepdims=True)
+        for part in (
+            scene.signal[:, columns],
+            scene.interference[:, columns],
+            cleaned - scene.truth[:, columns],
+        )
+    )
     norm = np.linalg.norm
     delays = 1e3 * np.array([arrived - block.times[-1] for block, arrived in received])
     median, p99 = np.percentile(delays, (50, 99))
     kept = 1 + np.vdot(error, signal) / np.vdot(signal, signal)
     return (
-        "\nMeasured at the receiver, against the simulation's truth (second half):\n"
+        "\nMeasured at the receiver, against the simulation's truth (second half, offsets removed):\n"
         f"  interference  {norm(interference) / norm(signal):.0f} times the signal\n"
         f"  suppression   {20 * np.log10(norm(interference) / norm(error)):.1f} dB\n"
         f"  signal kept   {100 * kept:.1f} % of its amplitude\n"

@@ -32,12 +32,13 @@ def live_service(settings: RunSettings) -> Iterator[Service]:
             stack.callback(made.close)
             return made
 
-        raw = recorder(settings.record_raw) if settings.record_raw else None
-        recorders = [recorder(Path(out.target)) for out in settings.out if out.kind == "file"]
         sinks = []
         for address in (out for out in settings.out if out.kind != "file"):
             sinks.append(open_sink(address, keys))
             stack.callback(sinks[-1].close)
+        # Made last, so closed first: no file waits on a subscriber or on a transport's shutdown.
+        raw = recorder(settings.record_raw) if settings.record_raw else None
+        recorders = [recorder(Path(out.target)) for out in settings.out if out.kind == "file"]
         outputs = Outputs(sinks, recorders, raw)
         service = Service(
             source, prepare_cleaner(settings), outputs, settings.gap_tolerance, settings.max_latency

@@ -83,6 +83,8 @@ class Service:
         finally:
             intake.close()
             self._ledger.state = "stopped"
+            while not self._commands.empty():
+                self._commands.get()[1].cancel()
 
     def _pass_on(self, raw: Block, arrived: float, superseded: bool) -> None:
         started = now()

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from rtdssp.errors import UserError
 from rtdssp.service.processor import Transform
 from rtdssp.streams.clock import now
 from rtdssp.streams.gaps import GAP
@@ -119,7 +118,7 @@ class Recorder:
     def _attempt(self, action: Callable[..., None], *arguments: object) -> bool:
         try:
             action(*arguments)
-        except (OSError, UserError) as error:
+        except Exception as error:  # noqa: BLE001 (whatever a writer raises, it must be reported)
             self._complain(getattr(error, "strerror", None) or str(error))
             return False
         return True

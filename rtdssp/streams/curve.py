@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import zmq
@@ -44,8 +45,13 @@ class Keys:
     def callback(self, domain: str, key: bytes) -> bool:
         """Answer the authenticator: may the holder of ``key`` subscribe?"""
         if key not in self.allowed:
-            log.warning("refused a subscriber whose key is not allowed: %s", key.decode())
+            _report_once(key)
         return key in self.allowed
+
+
+@lru_cache(maxsize=64)  # a refused subscriber tries again several times a second
+def _report_once(key: bytes) -> None:
+    log.warning("refused a subscriber whose key is not allowed: %s", key.decode())
 
 
 def load_keys(own: Path | None, sender: Path | None, allowed: Sequence[Path]) -> Keys | None:

@@ -13,13 +13,15 @@ import pyxdf
 import zmq
 from support.commands import Process, invoke, rtdssp
 from support.service import running, sample
-from support.streams import Receiver, Sender, new_address, wait_for
+from support.streams import PATIENCE, Receiver, Sender, new_address, wait_for
 
 from rtdssp.geometry.model import make_leadfield
+from rtdssp.service.processor import Command
 from rtdssp.streams.loopback import free_port
 from rtdssp.streams.readers import open_recording
 
 ROOT = Path(__file__).parents[2]
+RELAXED = ("--max-latency", "600s")  # so that a busy test machine skips nothing
 
 
 def through_processes(path, transport):
@@ -27,9 +29,7 @@ def through_processes(path, transport):
     source, out, n_times = new_address(transport), new_address(transport), open_recording(path).n_times
     raw_path = path.with_name("raw.xdf")
     with (
-        rtdssp(
-            "run", "--in", source, "--out", out, "--record-raw", raw_path, "--max-latency", "600s"
-        ) as service,
+        rtdssp("run", "--in", source, "--out", out, "--record-raw", raw_path, *RELAXED) as service,
         rtdssp("replay", path, "--out", source) as replay,
         Receiver(out) as receiver,
     ):
@@ -88,21 +88,28 @@ def test_real_interference_goes_and_a_planted_source_stays(recordings, tmp_path,
         assert 10 * np.log10(before[half].var(axis=1).sum() / after[half].var(axis=1).sum()) >= decibels
 
 
-def test_after_sigkill_the_recordings_hold_what_came_a_second_earlier(tmp_path):
-    source, paths = new_address("zmq"), [tmp_path / "clean.xdf", tmp_path / "raw.xdf"]
+def test_after_sigkill_the_recordings_hold_all_but_the_last_second(sample_file, tmp_path):
+    source, out, paths = (
+        new_address("zmq"),
+        new_address("zmq"),
+        [tmp_path / "clean.xdf", tmp_path / "raw.xdf"],
+    )
     with (
-        rtdssp("run", "--in", source, "--out", paths[0], "--record-raw", paths[1]) as service,
-        Sender(source, sample().info) as sender,
+        rtdssp(
+            "run", "--in", source, "--out", out, "--out", paths[0], "--record-raw", paths[1], *RELAXED
+        ) as service,
+        rtdssp("replay", sample_file, "--out", source, "--loop"),
+        Receiver(out) as receiver,
     ):
         service.expect("ready")
-        sender.send(*sample().blocks(100))
-        wait_for(lambda: all(path.exists() and path.stat().st_size > sample().data.nbytes for path in paths))
-        sender.send(sample().block(0, 100, epoch=102.0))
+        n_published = len(receiver.samples(1800))
         service.popen.kill()
     cleaned, raw = (pyxdf.load_xdf(path)[0][0] for path in paths)
-    assert "footer" not in raw
-    np.testing.assert_array_equal(raw["time_series"][:600].T, sample().data[:, :600])
-    assert len(cleaned["time_stamps"]) >= 600
+    for stream in (cleaned, raw):
+        assert "footer" not in stream
+        assert len(stream["time_stamps"]) >= n_published - 600
+    np.testing.assert_array_equal(raw["time_series"][:1200].T, sample().data)
+    sample().assert_cleaned(cleaned["time_series"][:1200].T)
 
 
 def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
@@ -112,7 +119,7 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
     arguments = [word.replace("/etc/rtdssp", str(ROOT / "services")) for word in shlex.split(line)[1:]]
     source = new_address("lsl")
     with (
-        rtdssp(*arguments, "--in", source, "--metrics", free_port(), cwd=tmp_path) as service,
+        rtdssp(*arguments, "--in", source, "--metrics", free_port(), *RELAXED, cwd=tmp_path) as service,
         Sender(source, sample().info) as sender,
     ):
         service.expect("ready")
@@ -126,7 +133,7 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
         pyxdf.load_xdf(path)[0][0]["time_series"].T for path in sorted(tmp_path.glob("*-20*.xdf"))
     )
     np.testing.assert_array_equal(raw, sample().data)
-    assert cleaned.shape == raw.shape and cleaned[:-1, :1200].std() < raw[:-1].std()
+    sample().assert_cleaned(cleaned)
 
 
 def test_ctrl_c_ends_a_service_that_has_no_source(tmp_path):
@@ -146,6 +153,33 @@ def test_a_stalled_subscriber_does_not_keep_the_service_from_stopping():
             sender.send(*(sample().block(epoch=100.0 + 2 * k) for k in range(10)))
             wait_for(lambda: service.status().counts.samples_out == 12_000)
     assert service.status().state == "stopped"
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="this system cannot suspend a process")
+def test_a_frozen_lsl_subscriber_delays_neither_the_others_nor_the_end():
+    source, out, n_sent = new_address("zmq"), new_address("lsl"), 0
+    with (
+        Process(ROOT / "tools/example_lsl_receiver.py", out.removeprefix("lsl://")) as frozen,
+        running(source, out) as service,
+        Sender(source, replace(sample().info, waits=True)) as sender,
+    ):
+        sender.wait_for_subscriber()  # the service subscribes once its own subscriber has
+        frozen.expect("152 channels")
+        frozen.popen.send_signal(signal.SIGSTOP)
+        with Receiver(out) as receiver:
+
+            def send(n_times):
+                nonlocal n_sent
+                sender.send(sample().block(0, n_times, epoch=100 + n_sent / 600))
+                n_sent += n_times
+
+            wait_for(lambda: send(1) or receiver.n_times)
+            n_before_joining = round((receiver.samples(1).times[0] - 100) * 600)
+            service.command(Command("freeze")).result(PATIENCE)
+            for _ in range(20):  # 15 MB, more than the sockets' buffers hold
+                send(1200)
+                wait_for(lambda: receiver.n_times >= n_sent - n_before_joining)
+    np.testing.assert_allclose(np.diff(receiver.samples(24_000).times), 1 / 600)
 
 
 def test_the_example_clients_work_against_the_service(tmp_path):

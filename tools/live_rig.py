@@ -1,0 +1,118 @@
+"""What the live benchmarks share: simulated hardware, the service and a receiver, each in its own process."""
+
+import multiprocessing
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from rtdssp.streams.address import parse_address
+from rtdssp.streams.clock import now
+from rtdssp.streams.endpoints import open_sink, open_source
+from rtdssp.streams.loopback import confine_lsl, free_port
+from rtdssp.streams.model import Block, Channel, End, StreamInfo
+from rtdssp.streams.playback import replay
+
+ARRAYS = {"ctf275": 1200.0, "neuromag306": 5000.0, "msg120": 40_000.0}
+CHUNK = 0.01  # seconds in each block that ``replay`` sends
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    """Yield a temporary folder, with LSL kept on loopback in this process and its children."""
+    with tempfile.TemporaryDirectory() as folder:
+        confine_lsl(Path(folder))
+        yield Path(folder)
+
+
+def new_address(transport: str) -> str:
+    return f"lsl://bench-{uuid.uuid4().hex}" if transport == "lsl" else f"tcp://127.0.0.1:{free_port()}"
+
+
+class Workload:
+    """Two seconds of sources, noise and six interfering components 100 times as large, repeated."""
+
+    def __init__(self, array: str, seconds: int) -> None:
+        from rtdssp.geometry.load import load_sensors
+        from rtdssp.geometry.model import build_model
+        from rtdssp.streams.sensors import with_sensors
+
+        rng, sensors, sfreq = np.random.default_rng(0), load_sensors(array), ARRAYS[array]
+        leadfield, n_times = build_model(sensors.names, sensors).leadfield, round(2 * sfreq)
+        sizes = 1e-13 * np.linalg.norm(leadfield, axis=1) / np.linalg.norm(leadfield, axis=1).min()
+        sources = leadfield[:, rng.choice(leadfield.shape[1], 20)] @ rng.standard_normal((20, n_times))
+        waves = np.sin(2 * np.pi * np.outer([1, 3, 16.5, 30, 50, 150], np.arange(n_times) / sfreq))
+        data = 100 * rng.standard_normal((len(sizes), 6)) @ waves + rng.standard_normal(sources.shape) / 3
+        data = data * sizes[:, None] + sources * (sizes.mean() / sources.std())
+        info = StreamInfo(array, sfreq, tuple(Channel(name, unit="0") for name in sensors.names))
+        self.info = with_sensors(info, range(len(sizes)), sensors)
+        self.n_times = round(seconds * sfreq)
+        self._samples = np.ascontiguousarray(data.T, np.float32)
+
+    def blocks(self) -> Iterator[Block]:
+        size = round(CHUNK * self.info.sfreq)
+        for start in range(0, self.n_times, size):
+            first = start % len(self._samples)
+            yield Block(self._samples[first : first + size].T, (start + np.arange(size)) / self.info.sfreq)
+
+
+def send(array: str, seconds: int, address: str) -> None:
+    with closing(open_sink(parse_address(address))) as sink:
+        replay(Workload(array, seconds), [sink], threading.Event())
+
+
+def receive(address: str, seconds: int) -> tuple[int, np.ndarray]:
+    """Return the samples received and, for each block sent, how long its last sample took to get here."""
+    first, delays, n_received = None, [], 0
+    deadline = now() + seconds + 120
+    with closing(open_source(parse_address(address)).events()) as events:
+        for event in events:
+            arrived = now()
+            if isinstance(event, StreamInfo):
+                sfreq, size = event.sfreq, round(CHUNK * event.sfreq)
+            elif isinstance(event, Block) and len(event):
+                first = event.times[0] if first is None else first
+                number = round((event.times[0] - first) * sfreq)
+                delays += (arrived - event.times[(size - 1 - number) % size :: size]).tolist()
+                n_received += len(event)
+                if number + len(event) >= round(seconds * sfreq):
+                    break
+            elif (isinstance(event, End) and n_received) or arrived > deadline:
+                break
+    return n_received, np.array(delays)
+
+
+@contextmanager
+def child(target: Callable[..., None], *arguments: object) -> Iterator[None]:
+    process = multiprocessing.get_context("spawn").Process(target=target, args=arguments, daemon=True)
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+@contextmanager
+def service(source: str, out: str, *flags: str) -> Iterator[subprocess.Popen]:
+    """Run ``rtdssp run`` with its defaults, from the moment that it is ready."""
+    command = [sys.executable, "-m", "rtdssp", "run", "--in", source, "--out", out, *flags]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        log = ""
+        try:
+            while "ready" not in (line := process.stderr.readline()):
+                log += line
+                if not line:
+                    raise SystemExit(f"the service did not start:\n{log}")
+            threading.Thread(target=process.stderr.read, daemon=True).start()
+            yield process
+        finally:
+            process.send_signal(signal.SIGTERM)
+            process.wait()
