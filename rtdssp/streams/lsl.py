@@ -17,6 +17,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import description
 from rtdssp.streams.clock import ClockMap, now
 from rtdssp.streams.limits import MAX_CHANNELS, check_shape
+from rtdssp.streams.lsl_teardown import drop_subscribers
 from rtdssp.streams.model import Block, End, Event, Marker, Sink, StreamInfo
 
 log = logging.getLogger(__name__)
@@ -222,8 +223,9 @@ class LslSink(Sink):
         return self._outlet is not None and self._outlet.have_consumers()
 
     def close(self) -> None:
-        if self.has_subscriber():
+        if self._outlet is not None and self._outlet.have_consumers():
             time.sleep(max(0.0, self._pushed + _LINGER - now()))
+            drop_subscribers(self._outlet)
         self._outlet = self._markers = None
 
 

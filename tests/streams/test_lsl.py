@@ -1,3 +1,5 @@
+import os
+
 import pylsl
 import pytest
 from support.streams import Receiver, Sender, counting_block, new_address, plain_info, wait_for
@@ -5,6 +7,7 @@ from support.streams import Receiver, Sender, counting_block, new_address, plain
 from rtdssp.errors import UserError
 from rtdssp.streams.description import parse_xml
 from rtdssp.streams.lsl import LslSource
+from rtdssp.streams.lsl_teardown import drop_subscribers
 from rtdssp.streams.model import Block, Marker
 
 
@@ -57,3 +60,22 @@ def test_another_hosts_times_are_put_on_our_clock_with_their_markers(monkeypatch
         (marker,) = wait_for(lambda: receiver.markers)
     assert times.tolist() == (block.times + 5000).tolist()
     assert marker.time == times[4]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not list a process's sockets")
+def test_subscribers_are_dropped_before_an_outlet_is_destroyed_and_get_no_extra_sample():
+    info, address, other_address = plain_info(), new_address("lsl"), new_address("lsl")
+    with (
+        Sender(address, info) as sender,
+        Sender(other_address, info) as other,
+        Receiver(address) as receiver,
+        Receiver(other_address) as bystander,
+    ):
+        sender.send(counting_block(info, 0, 5))
+        other.wait_for_subscriber()
+        receiver.samples(5)
+        drop_subscribers(sender.sink._outlet)
+        wait_for(lambda: receiver.ends)
+        other.send(counting_block(info, 0, 5))
+        assert len(bystander.samples(5)) == receiver.n_times == 5
+        assert not bystander.ends
