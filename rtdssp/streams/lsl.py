@@ -106,12 +106,13 @@ class LslSource:
         self.n_malformed = 0
 
     def events(self) -> Generator[Event | None, None, None]:
-        refused = ""
+        shunned, until = "", 0.0
         while True:
-            candidates = [found for found in resolve(self._name, 0.6) if found.uid() != refused]
+            answers = resolve(self._name, 0.6)
+            candidates = [found for found in answers if found.uid() != shunned or now() > until]
             if not candidates:
-                if refused:
-                    time.sleep(_POLL * 4)  # it answers at once, so resolving would spin
+                if answers:
+                    time.sleep(_POLL * 2)  # it answers at once, so resolving would spin
                 yield None
                 continue
             found = candidates[0]
@@ -122,12 +123,13 @@ class LslSource:
             try:
                 yield from self._follow(found)
             except (LostError, LslTimeoutError):
+                shunned, until = found.uid(), now() + _LINGER  # an outlet still answers while it closes
                 yield End("the connection was lost")
             except UserError as error:
                 if not self._has_connected:
                     raise
                 log.error("%s", error)
-                refused = found.uid()
+                shunned, until = found.uid(), np.inf
 
     def _follow(self, found: pylsl.StreamInfo) -> Generator[Event | None, None, None]:
         inlet, root = connect(found)
