@@ -150,6 +150,7 @@ class Service:
         ledger.counts.connections += 1
         if info.waits and self.processor is not None:
             # Nothing is lost by holding back a replay, and our subscribers then get its first sample too.
+            log.info("the source is a replay: giving subscribers up to %g s to connect", _SUBSCRIBER_GRACE)
             await_subscribers(self._outputs.sinks, stop, _SUBSCRIBER_GRACE)
         ledger.last_arrival = now()
         ledger.state = "running" if self.processor is not None else "unusable"
