@@ -6,8 +6,8 @@ from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
-NOT_FINITE, FLAT, SATURATED, NOISY, JUMPED, MARKED = (
-    "not finite", "flat", "saturated", "noisy", "jumped", "marked bad",
+NOT_FINITE, FLAT, SATURATED, NOISY, JUMPED, MARKED, RECOVERING = (
+    "not finite", "flat", "saturated", "noisy", "jumped", "marked bad", "recovering",
 )  # fmt: skip
 _TOO_NOISY = 100.0  # variance over that of its kind; anything less is only given less weight
 _QUIET_AGAIN = 36.0
@@ -20,17 +20,26 @@ class Health:
     def __init__(self, n_channels: int) -> None:
         self._n_channels = n_channels
         self.faults: dict[int, str] = {}
+        # Recovered channels, and the sample count at which the window will hold only their good samples.
+        self.probation: dict[int, int] = {}
         self.marked: set[int] = set()
 
     @property
     def reasons(self) -> dict[int, str]:
-        return self.faults | dict.fromkeys(self.marked, MARKED)
+        return dict.fromkeys(self.probation, RECOVERING) | self.faults | dict.fromkeys(self.marked, MARKED)
 
     @property
     def healthy(self) -> BoolArray:
         healthy = np.ones(self._n_channels, dtype=bool)
         healthy[list(self.reasons)] = False
         return healthy
+
+    @property
+    def believed(self) -> BoolArray:
+        """The channels whose samples enter the window: the healthy ones and those on probation."""
+        believed = np.ones(self._n_channels, dtype=bool)
+        believed[[*self.faults, *self.marked]] = False
+        return believed
 
     @property
     def dead(self) -> list[int]:
@@ -48,7 +57,7 @@ class Health:
                     self.faults[channel] = SATURATED if probes[-1, channel] else FLAT
         if background.n_seen < 4 * _LEAST_PROBES:
             return
-        noisy = np.flatnonzero(background.noise > _TOO_NOISY * background.typical_noise)
+        noisy = np.flatnonzero((background.noise > _TOO_NOISY * background.typical_noise) & self.healthy)
         if 10 * len(noisy) < len(flat):  # more than that is interference that has yet to be learned
             for channel in noisy.tolist():
                 self.faults.setdefault(channel, NOISY)
@@ -68,12 +77,11 @@ def recovered_pattern(
     others -= others.mean(axis=0)
     courses = others @ known.filters.T
     from_sources = background.precision @ background.subspace.gram[channel] / background.noise_to_signal
-    error = own - own.mean() - known.residual(others) @ from_sources - courses @ known.patterns[:, channel]
-    limit = _QUIET_AGAIN * background.typical_noise[channel]
-    # A source that is off says nothing here, and keeps its known share.
-    trust = len(own) * np.diag(10 * known.filters**2 @ background.noise + 1e-300)
-    change = np.linalg.solve(courses.T @ courses + trust, courses.T @ error)
-    left = float(np.mean((error - courses @ change) ** 2))
-    if left > limit:
+    own = own - own.mean() - known.residual(others) @ from_sources
+    shares = known.patterns[:, channel]
+    noise = known.filters**2 @ background.noise
+    refitted = known.refit(channel, courses.T @ courses / len(own), courses.T @ own / len(own), noise)
+    error, refitted_error = (np.mean((own - courses @ share) ** 2) for share in (shares, refitted))
+    if refitted_error > _QUIET_AGAIN * background.typical_noise[channel]:
         return None
-    return known.patterns[:, channel] + (change if np.mean(error**2) > 2 * left else 0)
+    return refitted if error > 2 * refitted_error else shares

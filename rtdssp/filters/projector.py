@@ -3,26 +3,33 @@
 import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
-from rtdssp.filters.health import JUMPED, NOISY
+from rtdssp.filters.health import JUMPED, NOISY, Health
+from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection as k
 from rtdssp.kernels.subspace import product, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
+from rtdssp.methods.verdict import Judge
 
 STAGE_LENGTH = 256
 _PROBES = 128
 _MEANS = 32
 _SIGNAL_BAND = 50.0  # Hz: below this the strict filters rule, above it the quiet ones
 _TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
-_TOLERATED_LOSS = 0.01
+_TOLERATED_LOSS = 0.007
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
+_SMOOTH_TIME = 0.003
+_ALERT_TIME = 0.1
 
 
 class Projector:
-    def __init__(self, scale: FloatArray, sfreq: float, max_rank: int, trend_time: float | None) -> None:
+    def __init__(
+        self, subspace: SignalSubspace, sfreq: float, max_rank: int, trend_time: float | None
+    ) -> None:
         """``trend_time`` is the time constant of the mean taken from the covariance; None for the default."""
+        scale = subspace.scale
         n, slots = len(scale), max_rank + k.GUARD_SLOTS
         self.max_rank = max_rank
         self._states = np.zeros(1, dtype=k.STATE)
@@ -30,7 +37,7 @@ class Projector:
         self._channels = np.zeros((k.CHANNEL_ROWS, n))
         self._vectors = np.zeros((k.VECTOR_PLANES, slots, n))
         self._components = np.zeros((k.COMPONENT_ROWS, slots))
-        self._metric = np.zeros((n, n))
+        self._outside = subspace.outside
         self._staged = np.zeros((STAGE_LENGTH, n))
         self._probes, self._means = np.zeros((_PROBES, n)), np.zeros((_MEANS, n))
         self._channels[k.SCALE], self._channels[k.UNSCALE] = scale, 1 / scale
@@ -44,13 +51,15 @@ class Projector:
         state["power_rate"] = min(rate(_POWER_TIME), 0.1)
         state["fade_rate"] = 1 - rate(_FADE_TIME)
         state["gate_rate"] = rate(_GATE_TIME)
-        state["ceiling"], state["outside_limit"], state["gate"], state["energy"] = 1e60, np.inf, 1e300, 1e300
+        state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
+        state["alert_length"] = _ALERT_TIME * sfreq
+        state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
         state["restart"], state["probe_stride"], state["mean_length"] = k.FIRST_SAMPLE, 1, 1
 
     def run(self, samples: np.ndarray, out: np.ndarray, start: int, stop: int) -> tuple[int, int]:
         return k.project(
             samples, out, start, stop, self._states, self._channels, self._vectors, self._components,
-            self._metric, self._staged, self._probes, self._means,
+            self._outside.metrics, self._outside.leaky_sources, self._staged, self._probes, self._means,
         )  # fmt: skip
 
     def take_staged(self) -> FloatArray:
@@ -92,10 +101,10 @@ class Projector:
             self._channels[k.TREND] @ known.filters.T @ known.patterns[:, channel]
         )
 
-    def set_health(self, healthy: BoolArray, dead: list[int]) -> None:
-        self._channels[k.HEALTHY] = healthy
+    def set_health(self, health: Health) -> None:
+        self._channels[k.HEALTHY], self._channels[k.TRUSTED] = health.believed, health.healthy
         self._channels[k.UNSCALE] = 1 / self._channels[k.SCALE]
-        self._channels[k.UNSCALE, dead] = 0
+        self._channels[k.UNSCALE, health.dead] = 0
 
     def not_finite(self, sample: np.ndarray) -> list[int]:
         return np.flatnonzero(~(np.abs(sample * self._channels[k.SCALE]) < self.state["ceiling"])).tolist()
@@ -127,7 +136,9 @@ class Projector:
         matrix[dead] = np.eye(len(matrix))[dead]
         return matrix
 
-    def install(self, known: Components, background: Background, n_window: int, adaptive: bool) -> BoolArray:
+    def install(
+        self, known: Components, background: Background, judge: Judge, n_window: int, adaptive: bool
+    ) -> BoolArray:
         """Make ``known`` the filter, without a step in the output. Return which components are active."""
         state, channels, rank = self.state, self._channels, len(known)
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
@@ -135,12 +146,12 @@ class Projector:
         state["max_guards"] = k.GUARD_SLOTS * adaptive
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
         vectors[k.PATTERN], vectors[k.STRICT], vectors[k.QUIET] = known.patterns, known.filters, quiet.filters
-        self._metric = background.subspace.outside
-        weighted = product(known.patterns, self._metric)
-        root = whitener(weighted @ known.patterns.T)
-        vectors[k.KNOWN] = 0
-        vectors[k.KNOWN, : len(root)] = root @ weighted
-        channels[k.OUTSIDE_GAIN] = self._metric.diagonal() - (vectors[k.KNOWN] ** 2).sum(axis=0)
+        vectors[k.KNOWN :] = 0
+        for level, metric in enumerate(self._outside.metrics):
+            weighted = product(known.patterns, metric)
+            root = whitener(weighted @ known.patterns.T)
+            vectors[k.KNOWN + level, : len(root)] = root @ weighted
+        channels[k.OUTSIDE_GAIN] = self._outside.metrics[0].diagonal() - (vectors[k.KNOWN] ** 2).sum(axis=0)
 
         recent = self.centred_probes(32)
         courses = recent @ known.filters.T
@@ -159,24 +170,38 @@ class Projector:
         removed = channels[k.CENTRED] - channels[k.RESIDUAL]
         channels[k.RESIDUAL] = channels[k.CENTRED] - (known.filters @ last) @ known.patterns
         step = removed - (channels[k.CENTRED] - channels[k.RESIDUAL])
-        channels[k.FADE] += step * _FADE
+        channels[k.FADE] += step
         if len(recent) >= 8 and background.n_seen:
-            self._arm_guard(recent - courses @ known.patterns, background)
+            self._arm_guard(recent - courses @ known.patterns, background, judge)
         return ((courses**2).sum(axis=0) >= 1.5 * len(recent) * components[k.NOISE]) | (not adaptive)
 
-    def _arm_guard(self, residuals: FloatArray, background: Background) -> None:
-        state, residuals = self.state, residuals * self._channels[k.HEALTHY]
-        outside = np.einsum("ij,ij->i", product(residuals, self._metric), residuals)
+    def _arm_guard(self, residuals: FloatArray, background: Background, judge: Judge) -> None:
+        state, residuals = self.state, residuals * self._channels[k.TRUSTED]
+        outside = np.einsum("ij,ij->i", product(residuals, self._outside.metrics[0]), residuals)
         outside -= ((residuals @ self._vectors[k.KNOWN, : state["rank"]].T) ** 2).sum(axis=1)
         low, middle, high = np.sort(outside)[np.array([1, 3, 5]) * len(outside) // 6]
-        state["outside_limit"] = max(1.3 * middle + _SIGMAS * (high - low), 1e-12 * background.rest)
-        state["energy"] = np.sort(np.einsum("ij,ij->i", residuals, residuals))[len(residuals) // 2]
-        state["gate"] = 1.5 * state["energy"]
-        state["brain_leak"] = background.subspace.brain_leak
+        limit = max(1.15 * middle + _SIGMAS * (high - low), 1e-12 * background.rest)
+        energy = np.sort(np.einsum("ij,ij->i", residuals, residuals))[len(residuals) // 2]
+        # Smoothing lowers the sensor noise in both, but not what drifts, which the probes' mean shows.
+        rate = state["smooth_rate"]
+        lowered = 1 - min(1.0, background.correlation_time * rate / (2 - rate))
+        noise = background.noise * self._channels[k.TRUSTED]
+        white = min(0.9 * background.outside_noise[0], 0.95 * middle)
+        smooth_limit = limit * (1 - lowered * white / (middle + 1e-300))
+        smooth_energy = max(energy - lowered * noise.sum(), 0.1 * energy)
+        watches = state["watches"]
+        watches[k.USUAL_ENERGY], watches[k.OUTSIDE_LIMIT] = (energy, smooth_energy), (limit, smooth_limit)
+        watches[k.GATE] = 1.5 * watches[k.USUAL_ENERGY]
+        state["settled"] = (
+            background.n_seen >= 64
+        )  # sooner, what is not yet learned may pass for a bad channel
+        state["narrow_share"] = 1.2 * self._outside.white_leak[1] / self._outside.white_leak[0]
+        state["worst_leak"], state["geometric_leak"] = self._outside.worst_leak, judge.geometric_leak
+        state["calibration_leak"] = judge.calibration_leak
+        state["least_calibration_leak"] = judge.least_calibration_leak
         state["ceiling"] = (
-            1e12 * np.sqrt(state["energy"] + background.rest) + 1e3 * np.abs(self._channels[k.CENTRE]).max()
+            1e12 * np.sqrt(energy + background.rest) + 1e3 * np.abs(self._channels[k.CENTRE]).max()
         )
 
 
-_FADE = 1.0
-_SIGMAS = 2.5
+_SIGMAS = 2.2

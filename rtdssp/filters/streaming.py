@@ -185,6 +185,7 @@ class StreamingDSSP:
         """Forget everything learned, and learn afresh. Channels marked bad stay so."""
         n_channels, options = len(self._names), self._options
         self._health.faults.clear()
+        self._health.probation.clear()
         if not np.array_equal(self._subspace.healthy, self._health.healthy):
             self._subspace.restrict(self._health.healthy)
         self._background = Background(self._subspace)
@@ -196,12 +197,12 @@ class StreamingDSSP:
         self._window = SlidingCovariance(n_channels, self._window_length)
         self._memory = Memory(n_channels)
         self._projector = Projector(
-            self._subspace.scale,
+            self._subspace,
             self._sfreq,
             max_rank=n_channels if options.given else max(MAX_RANK, options.rank or 0),
             trend_time=self._window_length / self._sfreq / 4 if options.given else None,
         )
-        self._projector.set_health(self._health.healthy, [])
+        self._projector.set_health(self._health)
         self._frozen, self._n_samples, self._probes_seen = False, 0, 0
         self._install(Components.none(n_channels))
         self._begin_interval()
@@ -310,30 +311,40 @@ class StreamingDSSP:
 
     def _check_health(self, n_new: int) -> None:
         projector, health = self._projector, self._health
-        before = dict(health.faults)
+        before = health.reasons
         health.find_faults(projector.probes(max(n_new, _PROBES_PER_REFRESH)), self._background)
-        waiting = [channel for channel in before if channel not in health.marked]
         needed = max(self._samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
-        if waiting and projector.state["n_probes"] >= min(needed, 128):
+        waiting = before.keys() - health.marked if projector.state["n_probes"] >= min(needed, 128) else ()
+        for channel in sorted(waiting):
             probes = projector.probes(needed)
-            for channel in waiting:
-                share = recovered_pattern(channel, probes, self._known, self._background)
-                if share is not None:
-                    self._take_back(channel, share, probes)
-        if health.faults != before:
+            share = recovered_pattern(channel, probes, self._known, self._background)
+            if share is None:
+                health.probation.pop(channel, None)
+                health.faults.setdefault(channel, faults.NOISY)
+            elif health.faults.pop(channel, None):
+                # Its own past is lost, so the estimate waits until the window has only its new samples.
+                health.probation[channel] = (
+                    self._n_samples + self._window_length + 2 * self._window.block_length
+                )
+                self._rewrite(channel, share, self._window)
+                projector.recentre(channel, probes, self._known)
+            elif self._n_samples >= health.probation[channel] and not self._frozen:
+                del health.probation[channel]
+                self._rewrite(channel, self._window.regress(channel, self._known, projector.noise()))
+                self._background.noise[channel] = 10 * self._background.typical_noise[channel]
+        if health.reasons != before:
             self._apply_health()
 
-    def _take_back(self, channel: int, share: FloatArray, probes: FloatArray) -> None:
+    def _rewrite(self, channel: int, share: FloatArray, window: SlidingCovariance | None = None) -> None:
+        """Give a channel this share of each component, now and in what is remembered."""
         self._known.patterns[:, channel] = share
-        for past in (self._window, self._memory):
-            past.rewrite(channel, share @ self._known.filters)
-        self._projector.recentre(channel, probes, self._known)
-        self._background.noise[channel] = 4 * self._background.typical_noise[channel]
-        del self._health.faults[channel]
+        self._memory.rewrite(channel, share @ self._known.filters)
+        if window is not None:
+            window.rewrite(channel, share @ self._known.filters)
 
     def _apply_health(self) -> None:
         healthy = self._health.healthy
-        self._projector.set_health(healthy, self._health.dead)
+        self._projector.set_health(self._health)
         if not np.array_equal(healthy, self._subspace.healthy):
             self._background.restrict(healthy)
             patterns = np.vstack([self._known.patterns, self._projector.guard_patterns()])
@@ -345,7 +356,7 @@ class StreamingDSSP:
         adaptive = not (self._frozen or self._options.given or self._options.rank is not None)
         self._known = known
         self._active = self._projector.install(
-            known, self._background, evidence or self._window.n_samples, adaptive
+            known, self._background, self._estimator.judge, evidence or self._window.n_samples, adaptive
         )
 
 

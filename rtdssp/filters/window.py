@@ -6,6 +6,8 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import add_outer_products, mirror, sum_triangles
+from rtdssp.kernels.subspace import product
+from rtdssp.methods.components import Components
 
 N_BLOCKS = 10
 
@@ -55,6 +57,11 @@ class SlidingCovariance:
         sum_triangles(self._blocks, self._closed_and_open[0])
         self._counts.append(self._n_open)
         self._oldest, self._n_open = (self._oldest + 1) % N_BLOCKS, 0
+
+    def regress(self, channel: int, known: Components, noise: FloatArray) -> FloatArray:
+        """Return a channel's share of each component by the window alone."""
+        responses = product(known.filters, self.total()) / self.n_samples
+        return known.refit(channel, responses @ known.filters.T, responses[:, channel], noise)
 
     def rewrite(self, channel: int, weights: FloatArray) -> None:
         """Replace a channel's past by ``weights`` times the other channels' past."""

@@ -1,6 +1,7 @@
 """The pseudo signal subspace: what the source space can produce at the sensors, and how cheaply."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
@@ -10,21 +11,30 @@ from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.kernels.covariance import mirror
 from rtdssp.kernels.subspace import product
 
-# A direction is outside when the source space reaches it this weakly, relative to the mean direction.
-# Lower would not help: gain errors of 1 % put as much of any source there.
-_OUTSIDE_LEVEL = 1e-4
-_GAIN_ERROR = 0.02
-_N_LEAKY = 512
+# A direction is outside when the source space reaches it this weakly, relative to the mean direction. The
+# wide outside is the more sensitive, and survives poor calibration; the narrow one is the more selective.
+_OUTSIDE_LEVELS = (1e-3, 1e-4)
+_N_BROAD = 6
+_N_LEAKY = 400
 _GROUP_GAP = 2.5
 _LEAST_CHANNELS = 8
 
 
-class SignalSubspace:
-    """A lead field's Gram matrix, with every kind of sensor on one scale.
+@dataclass(frozen=True, eq=False)
+class Outside:
+    """Soft versions of the paper's ``I - P``, the wide one first.
 
-    ``outside`` is a soft version of the paper's ``I - P``: ``a @ outside @ a / (a @ a)`` is the share of a
-    pattern that lies outside. It is zero in the rows and columns of channels that are not ``healthy``.
+    The leak of a unit pattern ``a``, which is its share outside, is ``a @ metrics[level] @ a``.
     """
+
+    metrics: FloatArray  # (2, n_channels, n_channels), zero for channels that are left out
+    white_leak: FloatArray  # that of sensor noise, and so of errors in the sensors' gains
+    worst_leak: FloatArray  # that of the shallowest source
+    leaky_sources: FloatArray  # (2, n_sources, n_channels): unit patterns times the root of their leak
+
+
+class SignalSubspace:
+    """A lead field's Gram matrix, with every kind of sensor on one scale."""
 
     def __init__(self, leadfield: FloatArray) -> None:
         self.groups, self.scale = _sensor_groups(np.linalg.norm(leadfield, axis=1))
@@ -32,35 +42,21 @@ class SignalSubspace:
         gram = product(scaled, np.ascontiguousarray(scaled.T))
         self.gram = gram * (len(gram) / np.trace(gram))
         self.healthy = np.ones(len(gram), dtype=bool)
-        self.outside = self.precision(_OUTSIDE_LEVEL, np.ones(len(gram)))
+        self.broad_patterns = self.eigenvectors()[1][:_N_BROAD].copy()  # they hold most of a brain's field
+
         # Nearly radial sources in a sphere are silent, and their columns are rounding error.
         lengths = np.linalg.norm(scaled, axis=0)
         audible = lengths > 0.02 * lengths.max()
         sources = np.ascontiguousarray((scaled[:, audible] / lengths[audible]).T)
-        leaks = np.einsum("ij,ij->i", product(sources, self.outside), sources)
-        worst = np.argsort(-leaks)[:_N_LEAKY]
-        self.worst_leak = float(leaks[worst[0]])
-        self.leaky_sources = np.ascontiguousarray((sources[worst] * np.sqrt(leaks[worst, None])).T)
-        self._whole = float(np.trace(self.outside))
-
-    @property
-    def outside_share(self) -> float:
-        """The share of white sensor noise, or of gain errors, that lies outside."""
-        return self._whole / len(self.gram)
-
-    @property
-    def gain_leak(self) -> float:
-        """The share of any source that the calibration errors of a real system put outside."""
-        return _GAIN_ERROR**2 * self.outside_share
-
-    @property
-    def brain_leak(self) -> float:
-        """The most that a real source puts outside, with a misplaced head and miscalibrated sensors."""
-        return 2 * self.worst_leak + self.gain_leak
+        metrics = self._metrics()
+        leaks = np.array([np.einsum("ij,ij->i", product(sources, metric), sources) for metric in metrics])
+        worst = np.argsort(-leaks)[:, :_N_LEAKY]
+        leaky = sources[worst] * np.sqrt(np.take_along_axis(leaks, worst, axis=1))[..., None]
+        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), leaks.max(axis=1), leaky)
 
     def warn_if_crowded(self) -> None:
         """Warn when so few sensors see the source space that nearly any field could come from it."""
-        if self.outside_share < 3 * self.worst_leak or len(self.gram) < _LEAST_CHANNELS:
+        if len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 10 * self.outside.worst_leak[0]:
             warnings.warn(
                 f"{len(self.gram)} sensors are too few to have an outside subspace for this source space, so "
                 "little or no interference can be told from signal. Use more sensors or a smaller source space.",
@@ -69,7 +65,7 @@ class SignalSubspace:
 
     def restrict(self, healthy: BoolArray) -> None:
         self.healthy = healthy.copy()
-        self.outside = self.precision(_OUTSIDE_LEVEL, np.ones(len(healthy)))
+        self.outside.metrics[:] = self._metrics()
 
     def precision(self, noise_to_signal: float, noise: FloatArray) -> FloatArray:
         """Return the inverse of ``gram / noise_to_signal + diag(noise)`` over the healthy channels."""
@@ -88,6 +84,9 @@ class SignalSubspace:
         rows = np.zeros((len(values), len(self.gram)))
         rows[:, self.healthy] = vectors.T[::-1]
         return values[::-1], rows
+
+    def _metrics(self) -> FloatArray:
+        return np.array([self.precision(level, np.ones(len(self.gram))) for level in _OUTSIDE_LEVELS])
 
 
 def _sensor_groups(sensitivity: FloatArray) -> tuple[list[np.ndarray], FloatArray]:

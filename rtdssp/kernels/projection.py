@@ -9,14 +9,15 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.jit import kernel
 
-GUARD_SLOTS = 8
+GUARD_SLOTS = 16
 FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it is left out
 
 # Rows of ``channels`` (n_rows, n_channels). Past the first two, values are in scaled units.
 (
     SCALE,
     UNSCALE,  # 1 / SCALE, or 0 for a channel that passes through
-    HEALTHY,  # 1 or 0
+    HEALTHY,  # 1 for a channel whose samples are believed, else 0
+    TRUSTED,  # the same without the channels on probation
     CENTRE,  # slow mean of the input
     HELD,  # what was removed from that mean
     FADE,  # the step left by the last refresh, on its way to zero
@@ -24,34 +25,45 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     PREVIOUS,
     CENTRED,
     RESIDUAL,
-    OUTSIDE,
+    SMOOTH,  # the residual over the last few milliseconds, in which a slow onset shows sooner
+    OUTSIDE,  # the residual through the wide outside metric,
+    NARROW,  # and through the narrow one
     OUTSIDE_GAIN,  # the diagonal of the guard's metric
     HITS,  # how often the guard mended the channel since the last refresh
     SIGNS,  # the sum of the signs of those errors
     SUM_CENTRED,
     SUM_RESIDUAL,
     SUM_STAGED,
-) = range(17)
-CHANNEL_ROWS = 17
+) = range(20)
+CHANNEL_ROWS = 20
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's patterns follow the estimated ones.
+# KNOWN and the plane after it span the patterns in each outside metric.
 PATTERN, STRICT, QUIET, KNOWN = range(4)
-VECTOR_PLANES = 4
+VECTOR_PLANES = 5
 
 # Rows of ``components`` (n_rows, n_slots)
 NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, COURSE, GAIN = range(8)
 COMPONENT_ROWS = 8
 
+# Rows of ``watches``: the guard's levels for RESIDUAL and for SMOOTH
+USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
+
 STATE = np.dtype(
     [(name, np.int64) for name in (
-        "rank", "n_guards", "max_guards", "adaptive", "restart", "age", "n_samples", "n_staged",
-        "probe_stride", "n_probes", "mean_length", "n_means",
+        "rank", "n_guards", "max_guards", "adaptive", "settled", "restart", "age", "alert", "alert_length",
+        "n_samples", "n_staged", "probe_stride", "n_probes", "mean_length", "n_means",
     )]
     + [(name, np.float64) for name in (
-        "trend_rate", "leak_rate", "power_rate", "fade_rate", "gate_rate", "ceiling",
-        "energy", "gate", "outside_limit", "brain_leak", "tolerance",
+        "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
+        "tolerance", "narrow_share",
     )]
+    + [(name, np.float64, (2,)) for name in (
+        "worst_leak", "geometric_leak", "calibration_leak", "least_calibration_leak",
+    )]
+    + [("watches", np.float64, (3, 2))]
 )  # fmt: skip
+_HUGE = 1000.0  # times the usual energy: well beyond any spike
 
 # Why ``project`` returned
 DONE, NOT_FINITE, FAULT, ONSET = range(4)
@@ -69,7 +81,8 @@ def project(
     channels: FloatArray,
     vectors: FloatArray,
     components: FloatArray,
-    metric: FloatArray,
+    metrics: FloatArray,
+    leaky_sources: FloatArray,
     staged: FloatArray,
     probes: FloatArray,
     means: FloatArray,
@@ -100,20 +113,33 @@ def project(
             channels[CENTRED, i] = centred if channels[HEALTHY, i] > 0 else 0.0
 
         reason, learn = DONE, repeats < healthy  # a source that holds its last sample teaches nothing
-        energy = _subtract(states, channels, vectors, components)
-        state.gate += state.gate_rate * (1.5 * state.energy - state.gate)
+        guards, energy = state.n_guards, _subtract(states, channels, vectors, components)
         for _ in range(3):
-            if energy <= state.gate or state.restart:
-                break
-            verdict = _guard(states, channels, vectors, components, metric, energy)
+            verdict = _INNOCENT
+            if energy > state.watches[GATE, 0] and not state.restart:
+                verdict = _guard(states, channels, vectors, components, metrics, leaky_sources, 0, energy)
             if verdict == _INNOCENT:
-                state.gate = 1.2 * energy  # bounds the work that a long burst of signal can cause
                 break
-            if verdict == _NEW_SOURCE and state.n_guards == 1:
-                reason = ONSET
             if verdict == _MENDED and channels[HITS].max() >= FAULT_HITS:
                 reason = FAULT
             energy = _subtract(states, channels, vectors, components)
+        energy = 0.0
+        for i in range(n):
+            residual = channels[RESIDUAL, i] * channels[HEALTHY, i] * (state.restart == 0)
+            channels[SMOOTH, i] += state.smooth_rate * (residual - channels[SMOOTH, i])
+            energy += channels[SMOOTH, i] ** 2 * channels[TRUSTED, i]
+        if energy > state.watches[GATE, 1]:
+            verdict = _guard(states, channels, vectors, components, metrics, leaky_sources, 1, energy)
+            if verdict != _INNOCENT:
+                _subtract(states, channels, vectors, components)
+            if verdict == _MENDED and channels[HITS].max() >= FAULT_HITS:
+                reason = FAULT
+        for watch in range(2):
+            resting = 1.5 * state.watches[USUAL_ENERGY, watch]
+            state.watches[GATE, watch] += state.gate_rate * (resting - state.watches[GATE, watch])
+        state.alert = max(state.alert - 1, 0)
+        if reason == DONE and state.n_guards > guards == 0:
+            reason = ONSET
         if state.adaptive and learn and not state.restart:
             _adapt(states, channels, vectors, components)
 
@@ -165,12 +191,15 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
         course = 0.0
         for i in range(n):
             course += vectors[STRICT, j, i] * channels[RESIDUAL, i]
-        components[COURSE, j] = course
+        components[COURSE, j], size = course, 0.0
         for i in range(n):
             channels[RESIDUAL, i] -= course * vectors[PATTERN, j, i]
+            size += vectors[PATTERN, j, i] ** 2
+        if course * course * size > _HUGE * state.watches[USUAL_ENERGY, 0]:
+            state.alert = state.alert_length
     energy = 0.0
     for i in range(n):
-        energy += channels[RESIDUAL, i] ** 2 * channels[HEALTHY, i]
+        energy += channels[RESIDUAL, i] ** 2 * channels[TRUSTED, i]
     return energy
 
 
@@ -180,51 +209,100 @@ def _guard(
     channels: FloatArray,
     vectors: FloatArray,
     components: FloatArray,
-    metric: FloatArray,
+    metrics: FloatArray,
+    leaky_sources: FloatArray,
+    watch: int,
     energy: float,
 ) -> int:
     """Judge a large residual by its part outside both the source space and the known patterns."""
     state, n = states[0], channels.shape[1]
-    slot = state.rank + state.n_guards
+    slot, residual = state.rank + state.n_guards, channels[SMOOTH if watch else RESIDUAL]
+    usual, limit = state.watches[USUAL_ENERGY, watch], state.watches[OUTSIDE_LIMIT, watch]
+    wide = _outside(metrics[0], vectors[KNOWN, :slot], residual, channels[OUTSIDE])
+    narrow, level = 0.0, 0
+    # In the thick of a huge onset, whatever else is large belongs to it.
+    foreign = state.alert > 0 and energy > 4 * usual and wide > 0.6 * limit
+    if foreign or wide > limit + 0.3 * state.worst_leak[0] * energy:
+        narrow = _outside(metrics[1], vectors[KNOWN + 1, :slot], residual, channels[NARROW])
+        foreign = foreign or _is_foreign(states, 0, leaky_sources[0], residual, wide - limit, energy, usual)
+        if not foreign:
+            excess, level = narrow - limit * state.narrow_share, 1
+            foreign = _is_foreign(states, 1, leaky_sources[1], residual, excess, energy, usual)
+
+    if foreign:
+        explained, culprit = 0.0, 0
+        for i in range(n):
+            gain = channels[OUTSIDE_GAIN, i]
+            if gain > 1e-9 and channels[OUTSIDE, i] ** 2 > explained * gain:
+                explained, culprit = channels[OUTSIDE, i] ** 2 / gain, i
+        error = channels[OUTSIDE, culprit] / channels[OUTSIDE_GAIN, culprit]
+        alone = wide - explained < 2 * limit + 1e-9 * wide and explained > wide / 3
+        if alone and state.settled and error * (2 * residual[culprit] - error) > 0.6 * (energy - usual):
+            channels[CENTRED, culprit] -= error
+            channels[HITS, culprit] += 1
+            channels[SIGNS, culprit] += np.sign(error)
+            return _MENDED
+        if state.n_guards < state.max_guards and narrow > 0:
+            for i in range(n):
+                vectors[PATTERN, slot, i] = residual[i] * channels[HEALTHY, i]
+                vectors[STRICT, slot, i] = channels[OUTSIDE + level, i] / (narrow if level else wide)
+                vectors[KNOWN, slot, i] = channels[OUTSIDE, i] / np.sqrt(wide)
+                vectors[KNOWN + 1, slot, i] = channels[NARROW, i] / np.sqrt(narrow)
+                channels[OUTSIDE_GAIN, i] -= vectors[KNOWN, slot, i] ** 2
+                channels[SMOOTH, i] = 0.0
+            components[EVIDENCE, slot], components[GAIN, slot] = watch / state.smooth_rate, 1.0
+            state.n_guards += 1
+            return _NEW_SOURCE
+    state.watches[GATE, watch] = 1.2 * energy  # bounds the work that a long burst of signal can cause
+    return _INNOCENT
+
+
+@kernel
+def _outside(metric: FloatArray, known: FloatArray, residual: FloatArray, out: FloatArray) -> float:
+    """Weight ``residual`` by the metric less the known patterns, into ``out``, and return its energy there."""
+    n = len(residual)
     for k in range(n):
         total = 0.0
         for i in range(n):
-            total += metric[k, i] * channels[RESIDUAL, i]
-        channels[OUTSIDE, k] = total
-    for j in range(slot):
+            total += metric[k, i] * residual[i]
+        out[k] = total
+    for j in range(len(known)):
         total = 0.0
         for i in range(n):
-            total += vectors[KNOWN, j, i] * channels[RESIDUAL, i]
+            total += known[j, i] * residual[i]
         for i in range(n):
-            channels[OUTSIDE, i] -= total * vectors[KNOWN, j, i]
-    outside, explained, culprit = 0.0, 0.0, 0
+            out[i] -= total * known[j, i]
+    total = 0.0
     for i in range(n):
-        outside += channels[OUTSIDE, i] * channels[RESIDUAL, i]
-        if (
-            channels[OUTSIDE_GAIN, i] > 1e-9
-            and channels[OUTSIDE, i] ** 2 > explained * channels[OUTSIDE_GAIN, i]
-        ):
-            explained, culprit = channels[OUTSIDE, i] ** 2 / channels[OUTSIDE_GAIN, i], i
-    if not outside > state.outside_limit + state.brain_leak * energy:
-        return _INNOCENT
+        total += out[i] * residual[i]
+    return total
 
-    error = channels[OUTSIDE, culprit] / channels[OUTSIDE_GAIN, culprit]
-    alone = outside - explained < 2 * state.outside_limit + 1e-9 * outside and explained > outside / 3
-    if alone and error * (2 * channels[RESIDUAL, culprit] - error) > 0.6 * (energy - state.energy):
-        channels[CENTRED, culprit] -= error
-        channels[HITS, culprit] += 1
-        channels[SIGNS, culprit] += np.sign(error)
-        return _MENDED
-    if state.n_guards >= state.max_guards:
-        return _INNOCENT
-    for i in range(n):
-        vectors[PATTERN, slot, i] = channels[RESIDUAL, i] * channels[HEALTHY, i]
-        vectors[STRICT, slot, i] = channels[OUTSIDE, i] / outside
-        vectors[KNOWN, slot, i] = channels[OUTSIDE, i] / np.sqrt(outside)
-        channels[OUTSIDE_GAIN, i] -= vectors[KNOWN, slot, i] ** 2
-    components[EVIDENCE, slot], components[GAIN, slot] = 0.0, 1.0
-    state.n_guards += 1
-    return _NEW_SOURCE
+
+@kernel
+def _is_foreign(
+    states: np.ndarray,
+    level: int,
+    leaky_sources: FloatArray,
+    residual: FloatArray,
+    outside: float,
+    energy: float,
+    usual: float,
+) -> bool:
+    """Tell whether ``outside`` is more than a source could put there. A huge sample gets narrow margins."""
+    state = states[0]
+    huge = energy > _HUGE * usual
+    leak = outside / energy - (state.least_calibration_leak[level] if huge else state.calibration_leak[level])
+    if not leak > (0.3 if huge else 0.6) * state.worst_leak[level]:
+        return False
+    if leak > state.geometric_leak[level]:
+        return True
+    for source in range(len(leaky_sources)):  # only shallow sources leak this much: is it like one of them?
+        overlap = 0.0
+        for i in range(len(residual)):
+            overlap += leaky_sources[source, i] * residual[i]
+        if leak * energy < (2.0 if huge else 4.0) * overlap * overlap:
+            return False
+    return True
 
 
 @kernel

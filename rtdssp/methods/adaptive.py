@@ -3,19 +3,17 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.kernels.subspace import jacobi_svd, product, track, whitener
+from rtdssp.kernels.subspace import jacobi_svd, product, track
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 from rtdssp.methods.intersection import principal_angles
+from rtdssp.methods.verdict import Judge
 
 MAX_RANK = 32
 _SPARE = 6  # tracked directions beyond the strong ones: they show the noise floor and catch new sources
-_CHANCE_MARGIN = 2.0
+# Removing a component takes with it whatever signal it matches by chance, so it must be worth more.
 _WORTH_CHANCE = 3.0
 _WORTH_SHARE = 0.005
-_STRAY = 0.5
-_EDGE = 1.6
-_TAIL = 1.25
 
 
 class AdaptiveEstimator:
@@ -23,9 +21,10 @@ class AdaptiveEstimator:
 
     def __init__(self, background: Background, rank: int | None = None) -> None:
         self._background, self._rank = background, rank
+        self.judge = Judge(background)
         self._rng = np.random.default_rng(0)
-        self.tracked = self.strong = Components.none(len(background.noise))
-        self._n_above = self._n_found = 0
+        self._tracked = self.strong = self._found = Components.none(len(background.noise))
+        self._n_above = 0
         self._covariance = np.zeros((0, 0))
         self._cosines: FloatArray | None = np.zeros(0)
 
@@ -33,45 +32,43 @@ class AdaptiveEstimator:
         self, covariance: FloatArray, n_samples: int, memory: FloatArray, hints: FloatArray
     ) -> Components:
         """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns."""
-        background = self._background
+        background, subspace = self._background, self._background.subspace
         start = self._start(hints, n_samples)
-        responses = product(start, covariance) + (start @ memory.T) @ memory
-        values, patterns, filters = track(start, responses / n_samples, background.precision)
-        self.tracked = Components(patterns, filters)
-        self._covariance, self._cosines, self._n_found = covariance, None, 0
-        if not len(values):
-            self.strong = self.tracked
-            return self.tracked
+        rows = np.vstack([start, subspace.broad_patterns * subspace.healthy])
+        responses = (product(rows, covariance) + (rows @ memory.T) @ memory) / n_samples
+        values, patterns, filters = track(start, responses[: len(start)], background.precision)
+        self._tracked = Components(patterns, filters)
+        self._covariance, self._cosines = covariance, None
 
         # Sample covariances of noise reach up to this many times its level (Marchenko and Pastur).
-        edge = (1 + np.sqrt(background.noise_dimensions * background.correlation_time / n_samples)) ** 2
-        # The window may hold louder noise than there is now.
-        level = max(background.level * bool(background.n_seen), values[-1] / edge * (len(values) > 2))
-        above = values > max(level * (1.1 + _EDGE * (edge - 1)), _TAIL * values[-1] * (len(values) > 2))
-        self._n_above = int(above.sum())
-        chance = background.density / n_samples
-        worth = (
-            np.einsum("ij,ij->i", patterns, patterns)
-            > _WORTH_CHANCE * chance + _WORTH_SHARE * background.rest
-        )
-        chosen = np.flatnonzero(above & worth)[:MAX_RANK]
-        self.strong = Components(patterns[chosen], filters[chosen])
+        independent = n_samples / background.correlation_time
+        edge = (1 + np.sqrt(background.noise_dimensions / independent)) ** 2
+        # The weakest direction tracked is noise, and tells if the window holds louder noise than there is now.
+        floor = values[-1] if len(values) == len(start) > 2 else 0.0
+        level = max(background.level if background.n_seen else 0.0, floor / edge)
+        above = values > max(level * (1.1 + 1.6 * (edge - 1)), 1.25 * floor)
+        worthwhile = _WORTH_CHANCE * background.density / n_samples + _WORTH_SHARE * background.rest
+        strong = above & (patterns**2 @ subspace.healthy > worthwhile)
+        order, n_strong = np.argsort(~strong, kind="stable"), min(int(strong.sum()), MAX_RANK)
+        self._n_above, self.strong = int(above.sum()), self._tracked.pick(order[:n_strong])
         if not background.n_seen:
-            return Components.none(patterns.shape[1])
+            return self._found
 
-        outside_chance = background.outside_density * level / background.level / n_samples
-        mixture = self._interference(self.strong.patterns, values[chosen], outside_chance)
-        found = Components(mixture @ self.strong.patterns, mixture @ self.strong.filters)
-        self._n_found = len(found) if self._rank is None else self._rank
-        if self._rank is None:
-            return found
-        # A rank that the user insists on is filled up with the strongest of the components left.
-        left = np.flatnonzero(~(above & worth))
-        rows = (found.patterns, patterns[left]), (found.filters, filters[left])
-        return Components(*(np.vstack(pair)[: self._rank] for pair in rows))
+        self.judge.observe(responses[len(start) :], self.strong, independent * background.level / level)
+        signal = self.judge.signal_in(self.strong, self._found)
+        self._found = self.strong
+        if len(signal):
+            # Of the bases of what is left, take the one whose filters have uncorrelated noise.
+            rest = np.eye(n_strong) - signal.T @ signal
+            basis = jacobi_svd(rest / np.sqrt(values[order[:n_strong], None]))[2]
+            self._found = self.strong.mix(basis[: n_strong - len(signal)][::-1])
+        if self._rank is not None:  # a rank that the user insists on is filled up with the strongest left
+            filled = self._found.join(self._tracked.pick(order[n_strong:]))
+            self._found = filled.pick(np.arange(min(self._rank, len(filled))))
+        return self._found
 
     def start_from(self, patterns: FloatArray) -> None:
-        self.tracked = Components.through(patterns, self._background.precision)
+        self._tracked = self._found = Components.through(patterns, self._background.precision)
         self._n_above = len(patterns)
 
     @property
@@ -79,9 +76,7 @@ class AdaptiveEstimator:
         """The principal angles within what is tracked. They decide nothing here, so they wait to be asked."""
         if self._cosines is None:
             subspace, precision = self._background.subspace, self._background.precision
-            patterns = self.tracked.patterns * subspace.healthy
-            # A filter's response to a pattern splits into what the source space explains and the rest.
-            outside = product(patterns, precision)
+            outside = product(self._tracked.patterns, precision)
             inside = product(outside, subspace.gram) * subspace.healthy
             self._cosines = principal_angles(self._covariance, inside, outside)[0]
         return self._cosines
@@ -90,50 +85,16 @@ class AdaptiveEstimator:
     def threshold(self) -> float:
         """The cosine midway between the last component removed and the first one kept."""
         steps = np.concatenate([[1.0], self.cosines, [0.0]])
-        return float(steps[min(self._n_found, len(steps) - 2) :][:2].mean())
+        return float(steps[min(len(self._found), len(steps) - 2) :][:2].mean())
 
     def _start(self, hints: FloatArray, n_samples: int) -> FloatArray:
         """Return the previous filters, widened for hinted patterns and with spare directions."""
-        precision = self._background.precision
-        healthy = self._background.subspace.healthy
+        precision, healthy = self._background.precision, self._background.subspace.healthy
         wanted = min(max(self._n_above, self._rank or 0), MAX_RANK) + _SPARE + len(hints)
         wanted = max(1, min(wanted, max(n_samples // 4, len(hints) + _SPARE), int(healthy.sum()) // 2))
-        kept = self.tracked.filters[: max(wanted - len(hints), 0)] * healthy
+        kept = self._tracked.filters[: max(wanted - len(hints), 0)] * healthy
         missing = max(wanted - len(kept) - len(hints), 0)
         if not missing and not len(hints):
             return kept
         fresh = np.vstack([hints, self._rng.standard_normal((missing, len(precision)))])
         return np.vstack([kept, product(fresh, precision)])
-
-    def _interference(self, patterns: FloatArray, values: FloatArray, chance: float) -> FloatArray:
-        """Return orthonormal mixtures of the strong time courses that leave those of sources alone."""
-        if not len(patterns):
-            return np.zeros((0, 0))
-        subspace = self._background.subspace
-        root = whitener(patterns @ patterns.T)
-        outside = product(patterns, subspace.outside) @ patterns.T
-        # Each mixture below has a unit pattern. The chance term is split off because it is not definite.
-        stray = _STRAY * subspace.worst_leak * self._background.signal * subspace.healthy.sum()
-        shift = (_CHANCE_MARGIN * chance + stray) * (root @ root.T)
-        offset = np.trace(shift)
-        turns, leaks, _ = jacobi_svd(root @ outside @ root.T - shift + offset * np.eye(len(root)))
-        mixtures, leaks = turns @ root, leaks - offset
-        limit = np.full(len(leaks), subspace.brain_leak)
-
-        # Far above everything else, a component gets no margin: it must look like one particular source.
-        size = 1 / np.einsum("ij,ij->i", mixtures, mixtures) / self._background.rest
-        doubtful = np.flatnonzero((leaks < limit) & (size > 1) & (leaks > 0.3 * subspace.worst_leak))
-        if len(doubtful):
-            best = (product(mixtures[doubtful] @ patterns, subspace.leaky_sources) ** 2).max(axis=1)
-            tight = np.maximum(1.5 * best, 0.3 * subspace.worst_leak) + subspace.gain_leak
-            weight = np.minimum(np.log(size[doubtful]) / np.log(300), 1)
-            limit[doubtful] *= np.minimum(tight / limit[doubtful], 1) ** weight
-
-        signal = mixtures[leaks < limit]
-        if not len(signal):
-            return np.eye(len(patterns))
-        signal = whitener(signal @ signal.T) @ signal
-        rest = np.eye(len(patterns)) - signal.T @ signal
-        # Of the bases of what is left, take the one whose filters have uncorrelated noise.
-        _, _, basis = jacobi_svd(rest / np.sqrt(values)[:, None])
-        return np.ascontiguousarray(basis[: len(patterns) - len(signal)][::-1])

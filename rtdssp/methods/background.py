@@ -31,16 +31,20 @@ class Background:
         self._rebuild()
 
     @property
+    def outside_noise(self) -> FloatArray:
+        """The energy of sensor noise in the wide and in the narrow outside."""
+        return np.einsum("lii,i->l", self.subspace.outside.metrics, self.noise)
+
+    @property
     def correlation_time(self) -> float:
         """The number of samples that count as one independent sample of sensor noise."""
-        white = float(self.subspace.outside.diagonal() @ self.noise)
-        return max(1.0, self.outside_density / white) if white > 0 else 1.0
+        return max(1.0, self.outside_density / (float(self.outside_noise[0]) + 1e-300))
 
     def assume(self, noise: FloatArray) -> None:
         """Start from channel variances that are already known."""
         self.noise, self.n_seen = noise.copy(), 8
         self.energy = self.density = self.rest = float(noise.sum())
-        self.outside_density = float(self.subspace.outside.diagonal() @ noise)
+        self.outside_density = float(self.outside_noise[0])
         self._summarise()
         self._rebuild()
 
@@ -64,7 +68,7 @@ class Background:
         floor = 1e-14 * _energy(probes) + 1e-200  # data without noise still needs a positive level
         probes = (probes - probes.mean(axis=0)) * np.sqrt(len(probes) / (len(probes) - 1))
         rest, slow_rest = strong.residual(probes) * healthy, strong.residual(means)
-        outside = float(np.vdot(product(slow_rest, self.subspace.outside), slow_rest)) / len(means)
+        outside = float(np.vdot(product(slow_rest, self.subspace.outside.metrics[0]), slow_rest)) / len(means)
         levels = [
             _energy(removed.residual(probes) * healthy),
             _energy(slow_rest * healthy) * mean_length,
@@ -80,11 +84,19 @@ class Background:
         own = (product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(healthy)
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
         # A component that is one channel alone is that channel's noise, however loud, and hides it above.
-        lonely = ((whitener(strong.patterns @ strong.patterns.T) @ strong.patterns) ** 2).sum(axis=0) > 0.85
-        self.noise[lonely] = np.maximum(self.noise[lonely], 8 * self.level * self.shape[lonely])
+        patterns = strong.patterns * healthy
+        alone = ((whitener(patterns @ patterns.T) @ patterns) ** 2).sum(axis=0)
+        # A source right by the rim also comes close to that, and must not get its channel left out.
+        raised = np.minimum(
+            8 * self.level * self.shape, np.where(alone > 0.98, np.inf, 30 * self.typical_noise)
+        )
+        self.noise = np.where(alone > 0.85, np.maximum(self.noise, raised), self.noise)
         self._summarise()
 
-        self.signal = max(min(self.energy, 4 * self.rest) - self.noise[healthy].sum(), 1e-9 * self.level) / healthy.sum()
+        self.signal = (
+            max(min(self.energy, 4 * self.rest) - self.noise[healthy].sum(), 1e-9 * self.level)
+            / healthy.sum()
+        )
         wanted = float(np.clip(self.level / (_CAUTION * self.signal), *_NOISE_TO_SIGNAL))
         drift = np.abs(np.log(self._shape() / self.shape))[healthy]
         if abs(np.log(wanted / self.noise_to_signal)) > 0.7 or drift.max() > 0.7 or drift.mean() > 0.15:

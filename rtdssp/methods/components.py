@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.kernels.subspace import product, whitener
 
 
@@ -32,6 +32,26 @@ class Components:
 
     def __len__(self) -> int:
         return len(self.patterns)
+
+    def pick(self, rows: IntArray) -> Self:
+        return type(self)(self.patterns[rows], self.filters[rows])
+
+    def mix(self, mixtures: FloatArray) -> Self:
+        """Return the components whose time courses are these orthonormal mixtures of ours."""
+        return type(self)(mixtures @ self.patterns, mixtures @ self.filters)
+
+    def join(self, other: Self) -> Self:
+        return type(self)(
+            np.vstack([self.patterns, other.patterns]), np.vstack([self.filters, other.filters])
+        )
+
+    def refit(self, channel: int, gram: FloatArray, cross: FloatArray, noise: FloatArray) -> FloatArray:
+        """Regress a channel on the time courses, from their mean products with themselves and with it.
+
+        A source that is off, so that its course is only ``noise``, keeps the share that it has.
+        """
+        trust = 10 * noise + 1e-300
+        return np.linalg.solve(gram + np.diag(trust), cross + trust * self.patterns[:, channel])
 
     def residual(self, samples: FloatArray) -> FloatArray:
         """Return ``samples`` (n_times, n_channels) without these components."""

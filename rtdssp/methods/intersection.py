@@ -9,6 +9,7 @@ from rtdssp.errors import UserError
 from rtdssp.kernels.subspace import jacobi_svd, product, track, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
+from rtdssp.methods.verdict import Judge
 
 _SPARE = 8  # directions tracked beyond those used, which speeds the convergence of the last ones
 _MOST = 40
@@ -70,6 +71,7 @@ class PaperEstimator:
 
     def __init__(self, background: Background, options: Options) -> None:
         self._background, self._options = background, options
+        self.judge = Judge(background)
         self._rng = np.random.default_rng(0)
         self._split: tuple[bytes, int] | None = None
         self._filters = [np.zeros((0, len(background.noise)))] * 2
@@ -98,14 +100,17 @@ class PaperEstimator:
         if options.threshold is None:
             by_chance = (np.sqrt(len(inside)) + np.sqrt(len(outside))) / np.sqrt(independent)
             self.threshold = float(np.clip(3 * by_chance, 0.7, 0.99))
-        chosen = np.arange(count_common(self.cosines, self.threshold, options.rank))
-        self.strong = Components(common.patterns[chosen], common.filters[chosen])
-        if options.threshold is None and options.rank is None:
-            patterns, subspace = self.strong.patterns, background.subspace
-            leaks = np.einsum("ij,ij->i", product(patterns, subspace.outside), patterns)
-            leaks -= 2 * background.outside_density / n_samples
-            chosen = chosen[leaks > subspace.brain_leak * np.einsum("ij,ij->i", patterns, patterns)]
-        return Components(common.patterns[chosen], common.filters[chosen])
+        self.strong = common.pick(np.arange(count_common(self.cosines, self.threshold, options.rank)))
+        if options.threshold is not None or options.rank is not None:
+            return self.strong
+        # A threshold this low also lets in strong sources, through the little of them that leaks outside.
+        subspace = background.subspace
+        self.judge.observe(
+            product(subspace.broad_patterns * subspace.healthy, covariance), self.strong, independent
+        )
+        signal = self.judge.signal_in(self.strong, Components.none(len(covariance)))
+        rest = jacobi_svd(np.eye(len(self.strong)) - signal.T @ signal)[2]
+        return self.strong.mix(rest[: len(self.strong) - len(signal)])
 
     def start_from(self, patterns: FloatArray) -> None:
         self._filters, self._split = [patterns, patterns], None
