@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import eigh, inv
 
 from rtdssp.arrays import FloatArray, as_matrix
 from rtdssp.errors import UserError
@@ -37,7 +38,7 @@ def champagne(
     """
     problem = Problem.of(data, leadfield, matrix)
     quiet = _as_baseline(baseline, len(problem.data)) * problem.scale
-    powers, axes = np.linalg.eigh(vbfa_covariance(quiet))
+    powers, axes = np.linalg.eigh(_noise_covariance(quiet, problem))
     whitener = axes / np.sqrt(powers)
     fields = transformed(problem.fields, whitener)
     basis = reachable(fields, _NEGLIGIBLE)
@@ -53,9 +54,32 @@ def champagne(
     return sources
 
 
+def _noise_covariance(baseline: FloatArray, problem: Problem) -> FloatArray:
+    """Return VBFA's covariance, plus what the baseline was too short to show.
+
+    Brain rhythms are slow, so a second holds few independent samples and misses many of their patterns,
+    which would then become sources. They are modelled as equal activity in every voxel. Its level, and a
+    factor on VBFA's part, are those that best predict the baseline's last third from the rest.
+    """
+    known, new = np.hsplit(baseline, [2 * baseline.shape[1] // 3])
+    if not np.ptp(known, axis=1).any():
+        return vbfa_covariance(baseline)
+    sizes = np.where(np.isfinite(problem.norms), problem.norms, 0)
+    rows = (problem.fields * sizes[:, None, None]).reshape(-1, len(baseline))
+    gram = rows.T @ rows
+    strengths, filters = eigh(gram, vbfa_covariance(known))
+    seen = np.mean((filters.T @ (new - known.mean(axis=1, keepdims=True))) ** 2, axis=1)
+    levels = np.geomspace(1e-2, 1e6, 50) / strengths[-1]
+    shapes = 1 + np.outer(levels, np.maximum(strengths, 0))
+    factors = np.maximum((seen / shapes).mean(axis=1), 1)
+    models = factors[:, None] * shapes
+    best = (np.log(models) + seen / models).sum(axis=1).argmin()
+    return factors[best] * (vbfa_covariance(baseline) + levels[best] * gram)
+
+
 def _learn_variances(fields: FloatArray, samples: FloatArray) -> tuple[np.ndarray, FloatArray]:
     """Return the voxels that survive and their variances, which maximise the evidence of whitened samples."""
-    root = np.linalg.qr(samples.T, mode="r").T / np.sqrt(samples.shape[1])  # of the samples' covariance
+    root = np.linalg.qr(samples.T).R.T / np.sqrt(samples.shape[1])  # of the samples' covariance
     strengths = np.einsum("voc,voc->v", fields, fields)
     active = np.flatnonzero(strengths)
     variances = np.full(len(active), np.sum(root**2) / strengths.sum())
@@ -77,7 +101,7 @@ def _learn_variances(fields: FloatArray, samples: FloatArray) -> tuple[np.ndarra
 def _steered(fields: FloatArray, variances: FloatArray) -> FloatArray:
     """Return each voxel's Lᵀ Σ⁻¹, where Σ is the model's covariance of whitened data."""
     weighted = (fields * np.sqrt(variances)[:, None, None]).reshape(-1, fields.shape[-1])
-    return transformed(fields, np.linalg.inv(weighted.T @ weighted + np.eye(fields.shape[-1])))
+    return transformed(fields, inv(weighted.T @ weighted + np.eye(fields.shape[-1])))
 
 
 def _as_baseline(values: ArrayLike, n_channels: int) -> FloatArray:

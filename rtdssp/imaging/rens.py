@@ -61,4 +61,4 @@ def _filters(
 
 
 def _apply(steered: FloatArray, gains: FloatArray, sample: FloatArray) -> FloatArray:
-    return np.linalg.solve(gains, transformed(steered, sample[:, None]))[:, :, 0]
+    return np.asarray(np.linalg.solve(gains, transformed(steered, sample[:, None]))[:, :, 0], float)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import svdvals
 
 from rtdssp.arrays import FloatArray, as_matrix
 from rtdssp.errors import UserError
@@ -38,7 +39,7 @@ def csp(data: ArrayLike, artifact: ArrayLike, rank: int | None = None) -> Result
         )
     weights = _power_correction(data, artifact)
     # The weights make the noise uneven, so its floor is read before they are applied.
-    n_artifact, artifact_noise = _above_noise(np.linalg.svd(artifact, compute_uv=False), rank)
+    n_artifact, artifact_noise = _above_noise(svdvals(artifact), rank)
     _, artifact_values, artifact_courses = np.linalg.svd(weights[:, None] * artifact, full_matrices=False)
     n_artifact = min(n_artifact, numerical_rank(artifact_values))
     patterns, values, courses = np.linalg.svd(data, full_matrices=False)

@@ -54,7 +54,7 @@ def alpha_epochs(n_epochs: int, *, alpha_share: float = 0.7, seed: int = 0) -> l
     times = np.arange(n_epochs * len(TIMES)) / SFREQ
     cortex = head.patterns(rng, head.cortex(rng, 100))
     # As many series as channels give the same covariance as one for each dipole.
-    noise = 4e-9 * np.linalg.qr(cortex.T, mode="r").T @ pink_noise(rng, len(cortex), times)
+    noise = 4e-9 * np.linalg.qr(cortex.T).R.T @ pink_noise(rng, len(cortex), times)
     noise += _NOISE_DENSITY * np.sqrt(SFREQ / 2) * rng.standard_normal(noise.shape)
     place = head.centre + np.array([-0.06, 0, 0.02]) + 0.005 * rng.standard_normal((1, 3))
     alpha = head.patterns(rng, place) @ band_noise(rng, 1, times, 10.0, 1.0)

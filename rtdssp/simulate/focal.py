@@ -45,7 +45,7 @@ def box_leadfield(points: ArrayLike) -> FloatArray:
 def three_source_scene(
     interferer: ArrayLike = INTERFERER_A, *, n_times: int = 1200, ratio: float = 100.0, seed: int = 0
 ) -> Scene:
-    """Simulate three rhythmic sources, noise a quarter their size, and one interferer ``ratio`` times it.
+    """Simulate three rhythmic sources, noise a tenth their size, and one interferer ``ratio`` times it.
 
     The paper gives no orientations, time courses or noise level. Here the sources point along x, and each
     gives a field of the same size.
@@ -55,7 +55,7 @@ def three_source_scene(
     patterns = box_leadfield(THREE_SOURCES)[:, ::3]
     patterns *= 20e-9 * np.linalg.norm(patterns[:, 0]) / np.linalg.norm(patterns, axis=0)
     signal = patterns @ np.vstack([band_noise(rng, 1, times, centre, 3.0) for centre in (9, 15, 22)])
-    noise = 0.25 * signal.std() * rng.standard_normal(signal.shape)
+    noise = 0.1 * signal.std() * rng.standard_normal(signal.shape)
     pattern = box_leadfield(interferer) @ np.array([[0.8], [0.6], [0.0]])
     interference = pattern @ band_noise(rng, 1, times, 12.0, 10.0)
     interference -= interference.mean(axis=1, keepdims=True)
@@ -73,12 +73,13 @@ class Spikes:
 
 
 def spike_scene(n_spikes: int, *, seconds: float = 12.0, ratio: float = 100.0, seed: int = 0) -> Spikes:
-    """Add spikes of 300 nAm, each from its own place, to the last two thirds of a stimulator's scene."""
+    """Add spikes of 300 nAm from random places to a stimulator's scene, the last 2 s before its end."""
     head = _head()
     scene = meg_scene("vns", head.sensors, sfreq=_SFREQ, seconds=seconds, ratio=ratio, seed=seed)
     rng = np.random.default_rng([seed, 1])
     n_times = scene.signal.shape[1]
-    peaks = (n_times * (1 + 2 * (np.arange(n_spikes) + 0.75) / n_spikes) / 3).astype(np.intp)
+    # The margins hold a baseline, and keep the band-pass filter's edges away.
+    peaks = (_SFREQ * np.linspace(seconds - 2, 2, n_spikes)[::-1]).astype(np.intp)
     places = head.cortex(rng, n_spikes)
     courses = spike_wave((np.arange(n_times) - peaks[:, None]) / _SFREQ)
     signal = scene.signal + _SPIKE_MOMENT * head.patterns(rng, places) @ courses

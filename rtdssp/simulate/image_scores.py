@@ -36,3 +36,9 @@ def count_nerve_dipoles(sources: FloatArray, voxels: FloatArray, time: float) ->
         aligned = sources[:, :, 0] @ direction > np.cos(np.radians(25)) * image
         count += bool((near & aligned & (image > image.max() / 2)).any())
     return count
+
+
+def spike_error(sources: FloatArray, voxels: FloatArray, place: FloatArray) -> float:
+    """Return the distance from ``place`` to the strongest voxel at the middle sample, the spike's peak."""
+    at_peak = sources[:, :, [sources.shape[2] // 2]]
+    return float(np.linalg.norm(voxels[intensity(at_peak).argmax()] - place))
