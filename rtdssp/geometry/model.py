@@ -11,10 +11,11 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.geometry import source_space as spaces
 from rtdssp.geometry.fields import biot_savart, sarvas
-from rtdssp.geometry.forward import read_forward
+from rtdssp.geometry.forward import Forward, read_forward
 from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.names import match_names
 from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.tables import read_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,15 @@ def build_model(
     channel_names: Sequence[str],
     sensors: Sensors | None,
     source_space: str | None = None,
-    forward: Path | None = None,
+    forward: Path | Forward | None = None,
 ) -> ForwardModel:
     """Match the channels to ``forward`` if there is one, or else to ``sensors``."""
     if forward is not None:
         if source_space is not None:
             raise UserError("a forward solution has its own source space. Drop --source-space or --forward.")
-        given = read_forward(forward)
+        given = forward if isinstance(forward, Forward) else read_forward(forward)
+        if not given.names:
+            given = given.named(*([sensors.names] if sensors else []), channel_names)
         picks, rows = match_names(channel_names, given.names)
         names = tuple(channel_names[pick] for pick in picks)
         return ForwardModel(picks, names, given.leadfield[rows], given.points, _sensors_of(names, sensors))
@@ -92,13 +95,10 @@ def parse_source_space(text: str | None, sensors: Sensors) -> spaces.SourceSpace
     if kind == "plane":
         limits = _limits(numbers, "plane:x0,x1,y0,y1,z")
         return spaces.box(sensors, [*limits, limits[-1]])
-    try:
-        points = np.loadtxt(text, delimiter=",", ndmin=2, usecols=(0, 1, 2))
-    except (OSError, ValueError) as error:
-        raise UserError(
-            f'the source space "{text}" is not helmet, box:..., plane:... or a file of points ({error}).'
-        ) from error
-    return spaces.from_points(sensors, points)
+    path = Path(text).expanduser()
+    if not path.is_file():
+        raise UserError(f'the source space "{text}" is not helmet, box:..., plane:... or a file of points.')
+    return spaces.from_points(sensors, read_points(path))
 
 
 def _limits(text: str, form: str) -> list[float]:

@@ -34,11 +34,17 @@ def match_names(channel_names: Sequence[str], sensor_names: Sequence[str]) -> tu
             pairs[channels[name][0]] = sensors[name][0]
     if not pairs:
         raise UserError(
-            f"no channel name ({_examples(channel_names)}) matches a sensor name ({_examples(sensor_names)}). "
-            "Pass the geometry of the system that made the data, or rename the channels."
+            f"no channel name ({_examples(channel_names)}) matches a sensor name "
+            f"({_examples(sensor_names)}). Pass the geometry of the system that made the data, "
+            "or rename the channels."
         )
     picks = np.array(sorted(pairs), dtype=np.intp)
     return picks, np.array([pairs[pick] for pick in picks], dtype=np.intp)
+
+
+def require_distinct(names: Sequence[str], what: str) -> None:
+    for indices in _group(names, set(), str).values():
+        _require_one(indices, names, what)
 
 
 def _group(names: Sequence[str], taken: set[int], key: Callable[[str], str]) -> dict[str, list[int]]:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
-from rtdssp.geometry.coils import POINT_MAGNETOMETER, coil_definitions
+from rtdssp.geometry.coils import coil_definitions, coil_for_baseline
 
 _MEG_KIND = 1  # FIFFV_MEG_CH; reference sensors are of another kind
 _COIL_MASK = 0xFFFF  # the upper bits of a CTF coil type hold its compensation grade
@@ -21,7 +21,8 @@ class Sensors:
     """An array of magnetic sensors, in metres, in the device's frame.
 
     A channel reads ``weights @ (field at points · normals)``, which covers magnetometers and both
-    kinds of gradiometer. ``coil_types`` and ``locs`` describe the same channels in MNE's terms.
+    kinds of gradiometer. ``coil_types`` and ``locs`` describe the same channels in MNE's terms,
+    as far as it has terms for them.
     """
 
     names: tuple[str, ...]
@@ -57,9 +58,22 @@ class Sensors:
         )
 
     @classmethod
-    def from_points(cls, names: Sequence[str], positions: ArrayLike, orientations: ArrayLike) -> Self:
-        """Build an array of point magnetometers."""
-        return cls.from_coils(names, [POINT_MAGNETOMETER] * len(names), make_locs(positions, orientations))
+    def from_points(
+        cls, names: Sequence[str], positions: ArrayLike, orientations: ArrayLike, baselines: ArrayLike = 0.0
+    ) -> Self:
+        """Build point magnetometers or, where the baseline is not 0, axial gradiometers.
+
+        A gradiometer's second coil lies one baseline further along its orientation.
+        """
+        locs = make_locs(positions, orientations)
+        lengths = np.broadcast_to(np.asarray(baselines, dtype=float), len(names))
+        rows = np.concatenate([np.arange(len(names)), np.flatnonzero(lengths)])
+        second = np.arange(len(rows)) >= len(names)
+        normals = locs[rows, 9:]
+        points = locs[rows, :3] + (second * lengths[rows])[:, None] * normals
+        weights = csr_array((np.where(second, -1.0, 1.0), (rows, np.arange(len(rows)))))
+        coil_types = np.array([coil_for_baseline(length) for length in lengths], np.intp)
+        return cls(tuple(names), coil_types, locs, points, normals, weights)
 
     @classmethod
     def from_info(cls, info: Any) -> Self:
@@ -87,8 +101,8 @@ class Sensors:
     @property
     def types(self) -> tuple[str, ...]:
         """MNE's channel types: ``grad`` for planar gradiometers (T/m), else ``mag`` (T)."""
-        definitions = coil_definitions()
-        return tuple("grad" if definitions[number & _COIL_MASK][0] else "mag" for number in self.coil_types)
+        planar = {number for number, (is_planar, _) in coil_definitions().items() if is_planar}
+        return tuple("grad" if number & _COIL_MASK in planar else "mag" for number in self.coil_types)
 
     def pick(self, rows: ArrayLike) -> Self:
         """Return the sensors at ``rows``, in that order."""

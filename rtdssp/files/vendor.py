@@ -1,0 +1,143 @@
+"""Opening vendors' formats through MNE, quietly, and noticing the cut files that MNE lets pass."""
+
+import gzip
+import re
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rtdssp.errors import UserError
+from rtdssp.files.damage import reading
+
+RECORDING = "a complete recording in a supported format"
+
+
+def is_fif(path: Path) -> bool:
+    return path.name.lower().endswith((".fif", ".fif.gz"))
+
+
+@contextmanager
+def reading_with_mne(path: Path, expected: str = RECORDING) -> Iterator[None]:
+    """Keep MNE off the terminal. It opens a cut file as a shorter one, with only a warning: refuse that."""
+    import mne
+
+    with reading(path, expected), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with mne.utils.catch_logging(verbose="warning"):
+            yield
+        for message in (str(warning.message) for warning in caught):
+            if message.startswith("Invalid tag") or (
+                message.startswith("Number of records from the header") and not _is_open_ended(path)
+            ):
+                raise ValueError("it is truncated")
+
+
+def read_raw(path: Path) -> Any:
+    """Return an ``mne.io.Raw`` that is not loaded, from any of the files that make up a recording."""
+    import mne
+
+    path = _main_file(path)
+    with reading_with_mne(path):
+        if is_fif(path):
+            raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+        elif run := _4d_run(path):
+            head_shape = run.with_name("hs_file")
+            raw = mne.io.read_raw_bti(
+                run, run.with_name("config"), head_shape if head_shape.exists() else None
+            )
+        elif path.is_dir() and not path.suffix:
+            raise UserError(f"{path} is a folder, but no CTF (.ds) or 4D recording. Name a file in it.")
+        else:
+            raw = mne.io.read_raw(path)
+        _check_length(path, raw)
+        raw.get_data(start=raw.n_times - 1)  # a cut file fails now, not an hour on
+    return raw
+
+
+def read_trials(path: Path) -> list[Any]:
+    """Return the ``mne.Evoked`` or the one ``mne.Epochs`` of a FIF file; nothing for any other file."""
+    if not is_fif(path):
+        return []
+    import mne
+
+    with reading_with_mne(path):
+        try:
+            mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="ignore")
+        except ValueError as error:
+            if not str(error).startswith("No raw data"):
+                raise
+        else:
+            return []
+        if mne.what(path) == "epochs":
+            return [mne.read_epochs(path, proj=False)]
+        return mne.read_evokeds(path, proj=False, allow_maxshield="yes")
+
+
+def read_info(path: Path) -> Any:
+    """Return the ``mne.Info`` of a recording or a forward solution."""
+    import mne
+
+    if not is_fif(path):
+        return read_raw(path).info
+    with reading_with_mne(path):
+        try:
+            return mne.io.read_info(path)
+        except ValueError:
+            if mne.what(path) != "forward":
+                raise
+            return mne.read_forward_solution(path)["info"]
+
+
+def unpacked(raw: Any, folder: Path) -> Any:
+    """Return the samples of a gzipped FIF from copies in ``folder``: each seek in gzip starts afresh."""
+    import mne
+
+    parts = []
+    for number, name in enumerate(raw.filenames):
+        copy = folder / f"part{number}_raw.fif"
+        with gzip.open(name) as packed, copy.open("wb") as plain:
+            shutil.copyfileobj(packed, plain)
+        parts.append(
+            mne.io.read_raw_fif(copy, allow_maxshield="yes", on_split_missing="ignore", verbose="error")
+        )
+    return mne.concatenate_raws(parts, verbose="error")
+
+
+def _main_file(path: Path) -> Path:
+    if path.suffix.lower() in (".meg4", ".res4"):
+        return path.resolve().parent
+    if path.suffix.lower() in (".eeg", ".vmrk") and path.with_suffix(".vhdr").exists():
+        return path.with_suffix(".vhdr")
+    return path
+
+
+def _4d_run(path: Path) -> Path | None:
+    """Return the data file of a 4D run: it has a name like ``c,rfDC`` and lies beside a ``config``."""
+    if not ((path if path.is_dir() else path.parent) / "config").is_file():
+        return None
+    runs = [run for run in (sorted(path.iterdir()) if path.is_dir() else [path]) if run.name[1:2] == ","]
+    if len(runs) > 1:
+        raise UserError(f"{path} holds several 4D data files. Name one: {'; '.join(r.name for r in runs)}.")
+    return runs[0] if runs else None
+
+
+def _is_open_ended(path: Path) -> bool:
+    """Tell whether an EDF or BDF header leaves its number of records unknown, as the format allows."""
+    with path.open("rb") as file:
+        return file.read(244)[236:].strip() == b"-1"
+
+
+def _check_length(path: Path, raw: Any) -> None:
+    """BrainVision, FIL and Artemis keep bare samples in a file of their own, whose size MNE trusts."""
+    if path.suffix.lower() not in (".vhdr", ".bin"):
+        return
+    header = path.read_bytes() if path.suffix.lower() == ".vhdr" else b""
+    if re.search(rb"(?im)^DataFormat\s*=\s*ASCII", header):
+        return
+    stated = re.search(rb"(?im)^DataPoints\s*=\s*(\d+)", header)
+    samples = Path(raw.filenames[0])
+    if not raw.n_times or samples.stat().st_size % raw.n_times or (stated and int(stated[1]) > raw.n_times):
+        raise ValueError(f"{samples.name} is truncated")
