@@ -1,13 +1,59 @@
 """Flags generated from the settings classes, so that a flag and its TOML key cannot drift apart."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, get_origin
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_origin
 
 import click
 
 from rtdssp.service.settings import FilterSettings
 
-stream_option = click.option("--stream", metavar="NAME|NUMBER", help="Which stream of an XDF file to read.")
+if TYPE_CHECKING:
+    from rtdssp.streams.model import Recording
+
+_FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "stream": {
+        "metavar": "NAME|NUMBER",
+        "help": "Which stream of an XDF file, or array of an NPZ or MAT file.",
+    },
+    "sfreq": {
+        "metavar": "HZ",
+        "type": float,
+        "help": "The sampling rate of a table or array that gives none.",
+    },
+    "unit": {
+        "metavar": "UNIT",
+        "help": "The sensors' unit, such as fT, in a table or array that gives none.",
+    },
+    "channels_in": {
+        "type": click.Choice(["rows", "columns"], case_sensitive=False),
+        "help": "Where a bare array has its channels, if that is in doubt.",
+    },
+}
+
+
+def file_options(function: Callable) -> Callable:
+    """Add the flags that say how to read a recording. The command gets them as one mapping, ``reading``."""
+
+    @wraps(function)
+    def gathered(**flags: Any) -> Any:
+        reading = {name: flags.pop(name) for name in _FILE_OPTIONS}
+        return function(reading=reading, **flags)
+
+    command: Callable = gathered
+    for name, details in reversed(_FILE_OPTIONS.items()):
+        command = click.option(f"--{name.replace('_', '-')}", **details)(command)
+    return command
+
+
+def open_input(path: Path, sensors: str | None, reading: Mapping[str, Any]) -> "Recording":
+    from rtdssp.streams.readers import open_recording
+    from rtdssp.streams.readers.plain import Hints
+    from rtdssp.streams.readers.sensors import load_sensors
+
+    hints = Hints(reading["sfreq"], reading["unit"], reading["channels_in"])
+    return open_recording(path, reading["stream"], load_sensors(sensors) if sensors else None, hints)
 
 
 def setting_options(settings: type[FilterSettings], *only: str) -> Callable[[Callable], Callable]:

@@ -4,11 +4,12 @@ import math
 import threading
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 import click
 
 from rtdssp.cli.console import log, logging_to_stderr, on_signal
-from rtdssp.cli.options import setting_options, stream_option
+from rtdssp.cli.options import file_options, open_input, setting_options
 from rtdssp.errors import UserError
 from rtdssp.service.settings import RunSettings
 from rtdssp.streams.address import parse_address
@@ -25,14 +26,15 @@ from rtdssp.streams.address import parse_address
 )
 @click.option("--speed", default=1.0, show_default=True, metavar="X", help="A multiple of true speed.")
 @click.option("--loop", is_flag=True, help="Start again at the end, until stopped.")
-@stream_option
-@setting_options(RunSettings, "key", "allow_key")
+@file_options
+@setting_options(RunSettings, "sensors", "key", "allow_key")
 def command(
     file: Path,
     out: tuple[str, ...],
     speed: float,
     loop: bool,
-    stream: str | None,
+    reading: dict[str, Any],
+    sensors: str | None,
     key: str | None,
     allow_key: tuple[str, ...],
 ) -> None:
@@ -40,7 +42,6 @@ def command(
     from rtdssp.streams.curve import load_keys
     from rtdssp.streams.endpoints import open_sink
     from rtdssp.streams.playback import replay
-    from rtdssp.streams.readers import open_recording
 
     if not 0 < speed < math.inf:
         raise UserError(f"--speed must be a positive number, not {speed:g}.")
@@ -51,6 +52,6 @@ def command(
     with logging_to_stderr(), on_signal(stop.set), ExitStack() as stack:
         keys = load_keys(Path(key) if key else None, None, [Path(path) for path in allow_key])
         sinks = [stack.enter_context(closing(open_sink(address, keys))) for address in addresses]
-        recording = open_recording(file, stream)
+        recording = open_input(file, sensors, reading)
         log.info("%s: waiting for a subscriber on %s", recording.info, ", ".join(map(str, addresses)))
         log.info("sent %d samples", replay(recording, sinks, stop, speed, loop))

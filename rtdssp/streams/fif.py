@@ -3,16 +3,19 @@
 import logging
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from rtdssp.errors import UserError
+from rtdssp.geometry.sensors import has_position
 from rtdssp.streams.gaps import CLOCK_RESET, GAP
 from rtdssp.streams.model import Block, Sink, StreamInfo
 from rtdssp.streams.paths import check_writable
-from rtdssp.streams.sensors import described_sensors, is_sensor
+from rtdssp.streams.sensors import MEG_KIND, described_sensors, is_sensor
 from rtdssp.streams.units import si_factor
 
 log = logging.getLogger(__name__)
@@ -61,6 +64,7 @@ class _Spool:
         self._path = path
         self._info = info
         self._measurement = (info.measurement or _measurement_info(info)).copy()
+        _place_sensors(self._measurement, info)
         self._to_si = np.array([si_factor(channel.unit) or 1.0 for channel in info.channels])
         # FIF stores value / cal, and cal itself, as float32. That is exact for a trigger with cal 1
         # and for most channels that came from a FIF file, and is checked for every channel but MEG.
@@ -108,23 +112,31 @@ class _Spool:
         if self._needs_double:
             for ch in info["chs"]:
                 ch["cal"] = 1.0
-        if self._info.history:
-            info["description"] = "\n".join(filter(None, (info["description"], self._info.history)))
-        with (
-            mne.use_log_level("error"),
-            tempfile.TemporaryDirectory(dir=self._path.parent, prefix=".rtdssp-") as folder,
-        ):
+        add_history(info, self._info.history)
+        with mne.use_log_level("error"), staged(self._path, overwrite) as path:
             raw = _as_raw(self, info, self._info.first_samp)
             if self._annotations:
                 onsets, durations, texts = zip(*self._annotations, strict=True)
                 raw.set_annotations(mne.Annotations(np.clip(onsets, 0, raw.duration), durations, texts))
-            raw.save(Path(folder) / self._path.name, fmt="double" if self._needs_double else "single")
-            # Over 2 GB there are several parts. The first, which names the next, is moved last.
-            parts = sorted(Path(folder).iterdir(), key=lambda part: part.name == self._path.name)
-            for part in parts:
-                check_writable(self._path.with_name(part.name), overwrite)
-            for part in parts:
-                part.replace(self._path.with_name(part.name))
+            raw.save(path, fmt="double" if self._needs_double else "single")
+
+
+@contextmanager
+def staged(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a place to write ``path``. It and its parts are kept if the block ends without an error."""
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rtdssp-") as folder:
+        yield Path(folder) / path.name
+        # Over 2 GB a FIF file has several parts. The first, which names the next, is moved last.
+        parts = sorted(Path(folder).iterdir(), key=lambda part: part.name == path.name)
+        for part in parts:
+            check_writable(path.with_name(part.name), overwrite)
+        for part in parts:
+            part.replace(path.with_name(part.name))
+
+
+def add_history(measurement: Any, history: str) -> None:
+    if history:
+        measurement["description"] = "\n".join(filter(None, (measurement["description"], history)))
 
 
 def _as_raw(spool: _Spool, info: Any, first_samp: int) -> Any:
@@ -165,6 +177,24 @@ def _measurement_info(info: StreamInfo) -> Any:
     if info.names != measurement["ch_names"]:
         log.warning("channel names that are repeated or not Latin-1 are changed in the FIF file")
     return measurement
+
+
+def _place_sensors(measurement: Any, info: StreamInfo) -> None:
+    """Describe the sensors that only ``--sensors`` placed. A file's own positions suit its head position."""
+    from mne.io.constants import FIFF
+
+    for ch, channel in zip(measurement["chs"], info.channels, strict=True):
+        if channel.kind != MEG_KIND or channel.loc is None or channel.coil_type is None:
+            continue
+        if info.measurement is None or ch["kind"] != MEG_KIND or not has_position(ch["loc"]):
+            planar = channel.type == "grad" or ch["unit"] == FIFF.FIFF_UNIT_T_M
+            ch.update(
+                kind=FIFF.FIFFV_MEG_CH,
+                coil_type=channel.coil_type,
+                loc=np.array(channel.loc),
+                coord_frame=FIFF.FIFFV_COORD_DEVICE,
+                unit=FIFF.FIFF_UNIT_T_M if planar else FIFF.FIFF_UNIT_T,
+            )
 
 
 def _mne_type(spelled: str, known: dict[str, Any]) -> str:

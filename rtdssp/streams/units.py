@@ -1,5 +1,6 @@
 """Units as streams spell them: ``fT``, ``femtotesla``, ``-15``, ``fT/cm``, ``µV``."""
 
+import math
 import re
 
 _SYMBOLS = {"": 0, "k": 3, "c": -2, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
@@ -21,3 +22,15 @@ def si_factor(unit: str) -> float | None:
     if match := _SPELLED.fullmatch(text):
         return 10.0 ** (_POWERS[match[1]] - _POWERS[match[2] or ""])
     return None
+
+
+def is_magnetic(unit: str) -> bool:
+    """Tell whether ``unit`` is spelled as a field or a field gradient."""
+    text = "".join(unit.lower().split())
+    return _SPELLED.fullmatch(text) is not None and "v" not in text
+
+
+def as_power(unit: str) -> str:
+    """Return a known unit as a power of ten, the only spelling that mne-lsl reads correctly."""
+    factor = si_factor(unit)
+    return unit if factor is None else str(round(math.log10(factor)))

@@ -3,19 +3,45 @@
 from pathlib import Path
 
 from rtdssp.errors import UserError
+from rtdssp.files import table, variables, vendor
+from rtdssp.files.damage import require_content
+from rtdssp.geometry.sensors import Sensors
 from rtdssp.streams.model import Recording
 from rtdssp.streams.readers.mne_raw import MneRecording
+from rtdssp.streams.readers.plain import Hints, plain_recording
+from rtdssp.streams.readers.saved_arrays import read_saved_array
+from rtdssp.streams.readers.sensors import placed
+from rtdssp.streams.readers.text_table import read_text_table
+from rtdssp.streams.readers.trials import TrialsRecording
 from rtdssp.streams.readers.xdf import XdfRecording
 
 
-def open_recording(path: Path, stream: str | None = None) -> Recording:
-    """Open a file or folder by its type. ``stream`` chooses among the streams of an XDF file."""
-    if not path.exists():
-        raise UserError(f"{path} does not exist.")
-    if path.is_file() and path.stat().st_size == 0:
-        raise UserError(f"{path} is empty.")
-    if path.suffix.lower() == ".xdf":
-        return XdfRecording(path, stream)
-    if stream is not None:
-        raise UserError(f"--stream chooses a stream of an XDF file, and {path} is not one.")
-    return MneRecording(path)
+def open_recording(
+    path: Path, stream: str | None = None, sensors: Sensors | None = None, hints: Hints | None = None
+) -> Recording:
+    """Open a file or folder by its type.
+
+    ``stream`` chooses a stream of an XDF file or an array of an NPZ or MAT file. Channels that match
+    ``sensors`` are described as those. ``hints`` say what a plain array does not.
+    """
+    require_content(path)
+    suffix, hints = path.suffix.lower(), hints or Hints()
+    if stream is not None and suffix not in (".xdf", ".npz", ".mat"):
+        raise UserError(f"--stream chooses a part of an XDF, NPZ or MAT file, and {path} is none of these.")
+    if suffix in variables.SUFFIXES:
+        return plain_recording(path, read_saved_array(path, stream), sensors, hints)
+    if suffix in table.SUFFIXES:
+        return plain_recording(path, read_text_table(path, hints.sfreq), sensors, hints)
+    recording: Recording
+    if suffix == ".xdf":
+        recording = XdfRecording(path, stream)
+    elif trials := vendor.read_trials(path):
+        recording = TrialsRecording(path, trials)
+    else:
+        recording = MneRecording(path)
+    if hints.unit or hints.channels_in:
+        raise UserError(f"{path} describes its own channels. Drop --unit and --channels-in.")
+    hints.rate(path, recording.info.sfreq)
+    if sensors is not None:
+        recording.info = placed(recording.info, sensors)
+    return recording

@@ -5,6 +5,7 @@ import os
 import struct
 from bisect import bisect
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
@@ -15,7 +16,7 @@ import numpy as np
 
 from rtdssp.errors import UserError
 from rtdssp.streams import description
-from rtdssp.streams.model import DTYPES, Block, Marker
+from rtdssp.streams.model import DTYPES, Block, Marker, StreamInfo
 from rtdssp.streams.xdf import MAGIC, Tag
 
 log = logging.getLogger(__name__)
@@ -47,17 +48,10 @@ class XdfRecording:
 
     def __init__(self, path: Path, stream: str | None = None) -> None:
         self._path = path
-        self._streams: dict[int, _Stream] = {}
-        try:
-            self._survey()
+        with _reading(path):
+            self._streams = _survey(path)
             self._id = self._choose(stream)
             self._markers = self._read_markers()
-        except OSError as error:
-            raise UserError(f"cannot read {path}: {error.strerror}.") from None
-        except UserError:
-            raise
-        except _DAMAGE as error:
-            raise self._damaged(error) from error
         self.info = description.read_info(self._streams[self._id].header)
         self.n_times = self._streams[self._id].n_times
 
@@ -65,7 +59,7 @@ class XdfRecording:
         stamps = [marker.time for marker in self._markers]
         n_sent = 0
         n_left = self.n_times
-        try:
+        with _reading(self._path):
             for samples, times in self._samples(self._id):
                 samples, times = samples[:n_left], times[:n_left]  # the file may still be growing
                 if not len(times):
@@ -74,46 +68,6 @@ class XdfRecording:
                 n_due = max(n_sent, bisect(stamps, times[-1])) if n_left else len(stamps)
                 yield Block(samples.T, times, tuple(self._markers[n_sent:n_due]))
                 n_sent = n_due
-        except _DAMAGE as error:
-            raise self._damaged(error) from error
-
-    def _damaged(self, error: Exception) -> UserError:
-        return UserError(f"{self._path} is damaged ({error}). pyxdf may be able to recover parts of it.")
-
-    def _chunks(self, complain: bool = False) -> Iterator[tuple[int, int, int, BinaryIO]]:
-        """Yield the tag, stream and content length of each whole chunk, and the file at that content."""
-        with self._path.open("rb") as file:
-            if file.read(4) != MAGIC:
-                raise UserError(f"{self._path} is not an XDF file.")
-            size, end = os.fstat(file.fileno()).st_size, 4
-            while end < size:
-                file.seek(end)
-                try:
-                    length = _read_length(file)
-                except EOFError:
-                    length = size
-                if file.tell() + length > size:  # what a crash leaves
-                    if complain:
-                        log.warning("%s was cut short: its last %d bytes are ignored", self._path, size - end)
-                    return
-                end = file.tell() + length
-                (tag,) = struct.unpack("<H", file.read(2))
-                if tag in (Tag.STREAM_HEADER, Tag.SAMPLES, Tag.CLOCK_OFFSET):
-                    if length < 6:
-                        raise ValueError("a chunk is too short")
-                    yield tag, struct.unpack("<I", file.read(4))[0], length - 6, file
-
-    def _survey(self) -> None:
-        for tag, number, length, file in self._chunks(complain=True):
-            if tag == Tag.STREAM_HEADER:
-                self._streams[number] = _Stream(
-                    description.parse_xml(file.read(length).decode(errors="replace"))
-                )
-            elif tag == Tag.SAMPLES:
-                self._streams[number].n_times += _read_length(file)
-            else:
-                time, offset = struct.unpack("<dd", file.read(16))
-                self._streams[number].offsets.append((file.tell(), time, offset))
 
     def _choose(self, wanted: str | None) -> int:
         signals = {number: s for number, s in self._streams.items() if s.is_signal and s.n_times}
@@ -145,7 +99,7 @@ class XdfRecording:
         stream = self._streams[wanted]
         clock = _Clock(stream.offsets)
         last = 0.0
-        for tag, number, length, file in self._chunks():
+        for tag, number, length, file in _chunks(self._path):
             if tag == Tag.SAMPLES and number == wanted:
                 position = file.tell()
                 samples, times = _decode(file.read(length), stream, last)
@@ -154,6 +108,61 @@ class XdfRecording:
                 if len(times):
                     last = times[-1]
                     yield samples, clock.correct(times, position)
+
+
+def read_descriptions(path: Path) -> list[StreamInfo]:
+    """Return the description of each signal stream in a file."""
+    with _reading(path):
+        return [description.read_info(s.header) for s in _survey(path).values() if s.is_signal]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}.") from None
+    except UserError:
+        raise
+    except _DAMAGE as error:
+        raise UserError(f"{path} is damaged ({error}). pyxdf may be able to recover parts of it.") from error
+
+
+def _survey(path: Path) -> dict[int, _Stream]:
+    streams: dict[int, _Stream] = {}
+    for tag, number, length, file in _chunks(path, complain=True):
+        if tag == Tag.STREAM_HEADER:
+            streams[number] = _Stream(description.parse_xml(file.read(length).decode(errors="replace")))
+        elif tag == Tag.SAMPLES:
+            streams[number].n_times += _read_length(file)
+        else:
+            time, offset = struct.unpack("<dd", file.read(16))
+            streams[number].offsets.append((file.tell(), time, offset))
+    return streams
+
+
+def _chunks(path: Path, complain: bool = False) -> Iterator[tuple[int, int, int, BinaryIO]]:
+    """Yield the tag, stream and content length of each whole chunk, and the file at that content."""
+    with path.open("rb") as file:
+        if file.read(4) != MAGIC:
+            raise UserError(f"{path} is not an XDF file.")
+        size, end = os.fstat(file.fileno()).st_size, 4
+        while end < size:
+            file.seek(end)
+            try:
+                length = _read_length(file)
+            except EOFError:
+                length = size
+            if file.tell() + length > size:  # what a crash leaves
+                if complain:
+                    log.warning("%s was cut short: its last %d bytes are ignored", path, size - end)
+                return
+            end = file.tell() + length
+            (tag,) = struct.unpack("<H", file.read(2))
+            if tag in (Tag.STREAM_HEADER, Tag.SAMPLES, Tag.CLOCK_OFFSET):
+                if length < 6:
+                    raise ValueError("a chunk is too short")
+                yield tag, struct.unpack("<I", file.read(4))[0], length - 6, file
 
 
 class _Clock:

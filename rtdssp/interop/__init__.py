@@ -1,0 +1,1 @@
+"""The filter for MNE's objects and for mne-lsl's streams."""

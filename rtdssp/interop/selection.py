@@ -1,0 +1,54 @@
+"""Which channels of an ``mne.Info`` are cleaned, and their lead field."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.errors import UserError
+from rtdssp.geometry.forward import Forward
+from rtdssp.geometry.model import build_model
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.streams.readers.sensors import load_sensors
+
+
+def select(
+    info: Any, sensors: Any, forward: Any, source_space: str | Path | None
+) -> tuple[IntArray, FloatArray]:
+    """Return the sensors that are not marked bad, and a row of the lead field for each."""
+    import mne
+
+    if isinstance(sensors, str | Path):
+        sensors = load_sensors(sensors)
+    elif sensors is not None and not isinstance(sensors, mne.Info):
+        raise UserError(f"sensors must be a name, a path or an mne.Info, not {type(sensors).__name__}.")
+    elif sensors is not None or forward is None:
+        sensors = Sensors.from_info(sensors or info)
+    if isinstance(forward, mne.Forward):
+        forward = Forward.from_mne(forward)
+    elif isinstance(forward, str | Path):
+        forward = Path(forward)
+    elif forward is not None:
+        raise UserError(f"forward must be a path or an mne.Forward, not {type(forward).__name__}.")
+    model = build_model(
+        info["ch_names"], sensors, None if source_space is None else str(source_space), forward
+    )
+    good = np.array([name not in info["bads"] for name in model.names])
+    if good.sum() < 2:
+        raise UserError("fewer than two of the sensors are good. Take some out of info['bads'].")
+    return model.picks[good], _projected(model.leadfield[good], np.array(model.names)[good].tolist(), info)
+
+
+def _projected(leadfield: FloatArray, names: list[str], info: Any) -> FloatArray:
+    """Apply the projectors that the data has been through, or the signal would seem to lie outside."""
+    import mne
+
+    applied = [proj.copy() for proj in info["projs"] if proj["active"]]
+    if not applied:
+        return leadfield
+    for proj in applied:
+        proj["active"] = False
+    with mne.use_log_level("error"):
+        carrier = mne.EvokedArray(leadfield, mne.create_info(names, 1.0, "mag"))
+        return carrier.add_proj(applied).apply_proj().data

@@ -1,0 +1,62 @@
+"""``rtdssp clean`` for a FIF file of averages or epochs, which stays one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rtdssp.errors import UserError
+from rtdssp.geometry.names import match_names
+from rtdssp.interop.instances import clean_trials
+from rtdssp.interop.selection import select
+from rtdssp.report.summary import Summary
+from rtdssp.service.settings import FilterSettings
+from rtdssp.streams.fif import add_history, staged
+from rtdssp.streams.readers.trials import TrialsRecording
+
+_OPTIONS = {"n_signal", "n_in", "n_out", "threshold", "rank"}
+_APPLICABLE = _OPTIONS | {"sensors", "forward", "source_space", "bad", "overwrite"}
+
+
+@contextmanager
+def cleaned_trial_file(
+    recording: TrialsRecording, output: Path, settings: FilterSettings, summary: Summary | None
+) -> Iterator[None]:
+    """Clean each average, or the epochs, as a whole. The file is kept if the block ends without an error."""
+    import mne
+
+    if not output.name.endswith((".fif", ".fif.gz")):
+        raise UserError(f"averages and epochs are written as FIF. End {output} in -ave.fif or -epo.fif.")
+    if unfit := sorted(settings.model_fields_set - _APPLICABLE):
+        flag = unfit[0].replace("_", "-")
+        raise UserError(f"--{flag} is for continuous data; averages and epochs are cleaned whole. Drop it.")
+    options = settings.model_dump(include=_OPTIONS)
+    info = recording.instances[0].info.copy()
+    info["bads"] = list(dict.fromkeys([*info["bads"], *(_channel(info, name) for name in settings.bad)]))
+    picks, leadfield = select(info, settings.sensors, settings.forward, settings.source_space)
+    results = [clean_trials(instance, picks, leadfield, **options) for instance in recording.instances]
+    cleaned = [instance for instance, _ in results]
+    for instance in cleaned:
+        instance.info["bads"] = info["bads"]
+        add_history(instance.info, settings.history())
+    if summary is not None:
+        summary.begin(recording.info, picks)
+        for before, (after, rank) in zip(recording.instances, results, strict=True):
+            sides = (TrialsRecording(output, [instance]).blocks() for instance in (before, after))
+            for raw, block in zip(*sides, strict=True):
+                summary.add(raw, block, rank, dict.fromkeys(info["bads"], "marked bad"))
+    with staged(output, settings.overwrite) as path, mne.use_log_level("error"):
+        if isinstance(cleaned[0], mne.Evoked):
+            mne.write_evokeds(path, cleaned)
+        else:
+            cleaned[0].save(path, fmt="double")
+        yield
+
+
+def _channel(info: Any, name: str) -> str:
+    try:
+        return str(info["ch_names"][match_names(info["ch_names"], [name])[0][0]])
+    except UserError:
+        raise UserError(
+            f'--bad names "{name}", which is no channel, such as "{info["ch_names"][0]}".'
+        ) from None

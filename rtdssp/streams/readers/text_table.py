@@ -1,0 +1,71 @@
+"""Samples in a text table."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rtdssp.errors import UserError
+from rtdssp.files.table import Heading, Table
+from rtdssp.streams.readers.memory import Segment
+from rtdssp.streams.readers.plain import Contents, rate_of
+from rtdssp.streams.units import is_magnetic
+
+_TIME = re.compile(r"(?:t|time|times|timestamp|timestamps|latency)(s|sec|seconds|ms|msec|us|)")
+_SECONDS = {
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e-3,
+    "msec": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "μs": 1e-6,
+}
+_COUNTERS = ("", "index", "sample", "samples", "unnamed0")
+
+
+def read_text_table(path: Path, sfreq: float | None) -> Contents:
+    """Read channels from headed columns, from named rows, or from bare numbers either way round."""
+    table = Table(path)
+    if not any(table.numeric):
+        raise UserError(f"{path} holds no columns of numbers. Save the samples as CSV or TSV.")
+    if not table.numeric[0] and not (table.headings and _TIME.fullmatch(table.headings[0].key)):
+        headings = [Heading.parse(name) for name in table.texts(0)]
+        columns = [k for k, heading in enumerate(headings) if heading.key not in _COUNTERS]
+        data = table.numbers(range(1, table.width))[columns]
+    elif table.headings:
+        headings = table.headings
+        columns = [k for k, heading in enumerate(headings) if heading.key not in _COUNTERS]
+        # A time of day is no number, and --sfreq stands in for it.
+        columns = [k for k in columns if table.numeric[k] or not _TIME.fullmatch(headings[k].key)]
+        data = table.numbers(columns).T
+    else:
+        return Contents([Segment(table.numbers(range(table.width)))])
+    return _contents(path, [headings[k] for k in columns], data, sfreq)
+
+
+def _contents(path: Path, headings: list[Heading], data: np.ndarray, sfreq: float | None) -> Contents:
+    stated = None
+    if clock := next(((k, m[1]) for k, h in enumerate(headings) if (m := _TIME.fullmatch(h.key))), None):
+        row, suffix = clock
+        try:
+            stated = rate_of(path, data[row], _SECONDS.get(headings[row].unit.lower() or suffix))
+        except UserError:
+            if sfreq is None:
+                raise
+        headings, data = headings[:row] + headings[row + 1 :], np.delete(data, row, axis=0)
+    if not headings:
+        raise UserError(f"{path} holds no channels. Head each column with its channel's name.")
+    headings = [_as_channel(heading) for heading in headings]
+    names = [heading.name for heading in headings]
+    if names == [str(k) for k in range(len(names))]:  # pandas numbers the columns of a bare array
+        return Contents([Segment(data)], True, sfreq=stated)
+    return Contents([Segment(data)], True, names, [heading.unit for heading in headings], stated)
+
+
+def _as_channel(heading: Heading) -> Heading:
+    """Brackets that hold no unit, as in ``S1 [X]`` or ``ch(3)``, are part of the name."""
+    if not heading.unit or is_magnetic(heading.unit) or heading.unit.lower().endswith(("v", "volt", "volts")):
+        return heading
+    return Heading(heading.text, heading.text)
