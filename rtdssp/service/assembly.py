@@ -3,19 +3,21 @@
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from rtdssp.service.cleaner import prepare_cleaner
+from rtdssp.errors import UserError
 from rtdssp.service.loop import Service
 from rtdssp.service.metrics import serve_metrics
 from rtdssp.service.outputs import Outputs
 from rtdssp.service.recorder import Recorder
+from rtdssp.service.selection import prepare_processor
 from rtdssp.service.settings import FilterSettings, RunSettings
 from rtdssp.streams.curve import load_keys
 from rtdssp.streams.endpoints import open_file_sink, open_sink, open_source
+from rtdssp.streams.markers import WithMarkers
 from rtdssp.streams.model import Recording, Sink
 from rtdssp.streams.playback import RecordingSource
 
@@ -25,6 +27,8 @@ def live_service(settings: RunSettings) -> Iterator[Service]:
     """Claim every address and file, warm the filter, and close it all on the way out."""
     keys = load_keys(settings.key, settings.sender_key, settings.allow_key)
     source = open_source(settings.source, keys)
+    if settings.marker_stream:
+        source = WithMarkers(source, settings.marker_stream)
     with ExitStack() as stack:
 
         def recorder(path: Path) -> Recorder:
@@ -36,13 +40,13 @@ def live_service(settings: RunSettings) -> Iterator[Service]:
         for address in (out for out in settings.out if out.kind != "file"):
             sinks.append(open_sink(address, keys))
             stack.callback(sinks[-1].close)
+        average_sinks = [stack.enter_context(closing(open_sink(out, keys))) for out in settings.out_average]
         # Made last, so closed first: no file waits on a subscriber or on a transport's shutdown.
         raw = recorder(settings.record_raw) if settings.record_raw else None
         recorders = [recorder(Path(out.target)) for out in settings.out if out.kind == "file"]
         outputs = Outputs(sinks, recorders, raw)
-        service = Service(
-            source, prepare_cleaner(settings), outputs, settings.gap_tolerance, settings.max_latency
-        )
+        make_processor = prepare_processor(settings, average_sinks)
+        service = Service(source, make_processor, outputs, settings.gap_tolerance, settings.max_latency)
         if settings.metrics:
             stack.enter_context(serve_metrics(*settings.metrics, service.status))
         stack.enter_context(threadpool_limits(1))
@@ -52,9 +56,13 @@ def live_service(settings: RunSettings) -> Iterator[Service]:
 @contextmanager
 def file_service(recording: Recording, sink: Sink, settings: FilterSettings) -> Iterator[Service]:
     """The same loop and filter with no latency budget. The caller closes ``sink``."""
-    make_cleaner = prepare_cleaner(settings)
+    if settings.marker_stream:
+        raise UserError(
+            f"{settings.events} is a live stream. For the markers in a file, use --events markers."
+        )
+    make_processor = prepare_processor(settings)
     with threadpool_limits(1):
-        yield Service(RecordingSource(recording), make_cleaner, Outputs([sink]), settings.gap_tolerance)
+        yield Service(RecordingSource(recording), make_processor, Outputs([sink]), settings.gap_tolerance)
 
 
 def tune_interpreter() -> None:

@@ -77,11 +77,13 @@ class Service:
                     self._tick()
                     if stop.is_set():
                         intake.stop()
-            self._review()
-            if self.processor is not None:
+            if self.processor is not None and (live or not stop.is_set()):
                 self.processor.finish()
+            self._review()
         finally:
             intake.close()
+            if self.processor is not None:
+                self.processor.close()
             self._ledger.state = "stopped"
             while not self._commands.empty():
                 self._commands.get()[1].cancel()
@@ -90,6 +92,8 @@ class Service:
         started = now()
         self._count_in(raw, arrived)
         pace = self._budget.pace(started - arrived, superseded)
+        if self.processor is not None:
+            self.processor.take_in(raw)
         if self.processor is None:
             self._ledger.counts.samples_skipped += len(raw)
             self._outputs.record(raw, None)
@@ -165,8 +169,10 @@ class Service:
             )
             self._review()
             self._announce("rtdssp/stream-changed")
+        if self.processor is not None:
+            self.processor.close()
         self.processor, self._next_time = None, None
-        self._ledger.report = replace(self._ledger.report, n_postponed=0, bads={})
+        self._ledger.report = replace(self._ledger.report, n_postponed=0, bads={}, averages=None)
         try:
             self.processor = self._make_processor(info)
         except UserError as error:

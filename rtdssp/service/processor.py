@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from rtdssp.filters.averager import Average
+from rtdssp.filters.streaming import StreamingDSSP
+from rtdssp.geometry.model import ForwardModel
 from rtdssp.streams.model import Block, StreamInfo
 
 Transform = Callable[[Block], Block]
@@ -13,7 +16,7 @@ Transform = Callable[[Block], Block]
 class Command:
     """An operator's action.
 
-    ``bypass-on``, ``bypass-off``, ``freeze``, ``resume``, ``reset``, or, with a channel,
+    ``bypass-on``, ``bypass-off``, ``freeze``, ``resume``, ``reset``, ``reset-average``, or, with a channel,
     ``mark-bad`` and ``mark-good``.
     """
 
@@ -34,6 +37,10 @@ class Report:
     frozen: bool = False
     bypassed: bool = False
     n_postponed: int = 0
+    #: Each condition, by name. None unless the service is stimulus-locked.
+    averages: tuple[Average, ...] | None = None
+    #: Seconds of data since the last event, once that is long enough to worry about; otherwise 0.
+    silence: float = 0.0
 
 
 class Processor(Protocol):
@@ -41,6 +48,15 @@ class Processor(Protocol):
 
     #: The description of the output.
     info: StreamInfo
+    #: The channels that are cleaned, and their geometry.
+    model: ForwardModel
+
+    @property
+    def filter(self) -> StreamingDSSP | None:
+        """The streaming filter, where the method has one."""
+
+    def take_in(self, block: Block) -> None:
+        """See a block before it is processed, or skipped."""
 
     def process(self, block: Block, hurry: bool) -> Block:
         """Return the same samples, transformed, in ``info.dtype``. In a hurry, put off what can wait."""
@@ -55,3 +71,6 @@ class Processor(Protocol):
 
     def finish(self) -> None:
         """Save whatever is to be kept. Called on the last processor, when the service stops."""
+
+    def close(self) -> None:
+        """Let go of threads. Called on every processor, however its stream ends."""

@@ -62,6 +62,9 @@ class Status:
             "bad": len(self.filter.bads),
         }
         parts += [f"{name} {count}" for name, count in extras.items() if count]
+        if (averages := self.filter.averages) is not None:
+            parts[1:3] = [*([str(average) for average in averages] or ["no trial yet"]), parts[1]]
+        parts += [f"NO EVENT for {self.filter.silence:.0f} s"] * bool(self.filter.silence)
         parts += ["BYPASSED"] * self.filter.bypassed + ["frozen"] * self.filter.frozen
         return " | ".join(parts + self.problems)
 

@@ -82,18 +82,21 @@ class LslMarkers:
         self._inlet.info(_PATIENCE)
         self._clock = _SenderClock(self._inlet, found)
         self._inlet.open_stream(_PATIENCE)
+        self.lost = False
 
-    def pull(self) -> tuple[Marker, ...]:
-        """Return the markers that have arrived, without waiting."""
-        markers = []
-        with suppress(LostError):
-            while self._inlet.samples_available():
-                values, stamp = self._inlet.pull_sample(0.0)
+    def pull(self, timeout: float = 0.0) -> tuple[Marker, ...]:
+        """Return the markers that have arrived, waiting up to ``timeout`` seconds for the first."""
+        markers: list[Marker] = []
+        try:
+            while self._inlet.samples_available() or (timeout and not markers):
+                values, stamp = self._inlet.pull_sample(timeout)
                 if values is None:
                     break
                 self._clock.refresh()
                 words = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
                 markers.append(Marker(stamp + self._clock.target, ",".join(words)))
+        except LostError:
+            self.lost = True
         return tuple(markers)
 
 

@@ -113,7 +113,9 @@ Event = StreamInfo | Block | End
 class Source(Protocol):
     """Where samples come from. A live source reconnects by itself and never runs out."""
 
-    n_malformed: int
+    @property
+    def n_malformed(self) -> int:
+        """Messages dropped so far."""
 
     def events(self) -> Generator[Event | None, None, None]:
         """Yield a ``StreamInfo``, its blocks and an ``End``, any number of times, and None while idle.

@@ -35,7 +35,7 @@ _REFUSALS = (
 )
 
 
-def _make_socket(context: zmq.Context, kind: int, endpoint: str) -> zmq.Socket:
+def make_socket(context: zmq.Context, kind: int, endpoint: str) -> zmq.Socket:
     if endpoint.startswith("ipc://") and not zmq.has("ipc"):
         raise UserError(f"{endpoint} cannot be used: this system has no ipc://. Use tcp://127.0.0.1:PORT.")
     made = context.socket(kind)
@@ -45,6 +45,16 @@ def _make_socket(context: zmq.Context, kind: int, endpoint: str) -> zmq.Socket:
     made.tcp_keepalive, made.tcp_keepalive_idle = 1, 2
     made.tcp_keepalive_intvl, made.tcp_keepalive_cnt = 1, 3
     return made
+
+
+def connect_input(sub: zmq.Socket, endpoint: str) -> None:
+    try:
+        sub.connect(endpoint)
+    except zmq.ZMQError as error:
+        raise UserError(
+            f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}. "
+            "An input needs the sender's own address."
+        ) from None
 
 
 @dataclass
@@ -89,7 +99,7 @@ class ZmqSource:
         while True:
             with (
                 zmq.Context() as context,
-                _make_socket(context, zmq.SUB, self._endpoint) as sub,
+                make_socket(context, zmq.SUB, self._endpoint) as sub,
                 sub.get_monitor_socket() as monitor,
             ):
                 sub.linger = monitor.linger = 0
@@ -106,13 +116,7 @@ class ZmqSource:
         # A replay starts when someone subscribes to its data, so at first ask for the description only.
         subscribed = self._run is not None
         sub.subscribe(b"" if subscribed else b"info")
-        try:
-            sub.connect(self._endpoint)
-        except zmq.ZMQError as error:
-            raise UserError(
-                f"cannot connect to {self._endpoint}: {zmq.strerror(error.errno or 0)}. "
-                "An input needs the sender's own address."
-            ) from None
+        connect_input(sub, self._endpoint)
         while not link.abandoned:
             try:
                 frame = sub.recv(copy=False)
@@ -215,7 +219,7 @@ class ZmqSink(Sink):
     def __init__(self, endpoint: str, keys: Keys | None = None) -> None:
         _refuse_takeover(endpoint)
         self._context: zmq.Context = zmq.Context()
-        self._socket = _make_socket(self._context, zmq.XPUB, endpoint)
+        self._socket = make_socket(self._context, zmq.XPUB, endpoint)
         self._socket.xpub_verbose = 1  # report every subscription, so that each newcomer is greeted
         self._authenticator = keys.secure_output(self._socket) if keys else None
         self._run = ""

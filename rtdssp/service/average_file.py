@@ -1,0 +1,62 @@
+"""Averages as MNE's ``-ave.fif``."""
+
+import tempfile
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.errors import UserError
+from rtdssp.filters.averager import Average
+from rtdssp.streams.fif import _measurement_info
+from rtdssp.streams.model import StreamInfo
+from rtdssp.streams.paths import check_writable
+from rtdssp.streams.units import si_factor
+
+_RAW = " (raw)"
+
+
+def write_averages(
+    path: Path,
+    averages: Sequence[Average],
+    info: StreamInfo,
+    picks: IntArray,
+    bads: Collection[str],
+    overwrite: bool,
+) -> None:
+    """Write each condition cleaned, and then each before cleaning as ``NAME (raw)``."""
+    import mne
+
+    to_si = np.array([[si_factor(info.channels[pick].unit) or 1.0] for pick in picks])
+    with mne.use_log_level("error"):
+        measurement = mne.pick_info(info.measurement or _measurement_info(info), picks)
+        pairs = zip(measurement["ch_names"], picks, strict=True)
+        measurement["bads"] = [name for name, pick in pairs if info.channels[pick].name in bads]
+        measurement["description"] = "\n".join(filter(None, (measurement["description"], info.history)))
+        versions = [(a, a.cleaned, "") for a in averages] + [(a, a.raw, _RAW) for a in averages]
+        evokeds = [
+            mne.EvokedArray(data * to_si, measurement, a.times[0], a.name + suffix, a.n_accepted)
+            for a, data, suffix in versions
+        ]
+        try:
+            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rtdssp-") as folder:
+                mne.write_evokeds(Path(folder) / path.name, evokeds)
+                check_writable(path, overwrite)
+                (Path(folder) / path.name).replace(path)
+        except OSError as error:
+            raise UserError(f"cannot write {path}: {error.strerror or error}.") from error
+
+
+def read_raw_average(path: Path) -> tuple[list[str], float, FloatArray, FloatArray]:
+    """Return the channels, rate, data and times of a file's first average, before cleaning if it has that."""
+    import mne
+
+    try:
+        evokeds = mne.read_evokeds(path, proj=False, verbose="error")
+        evoked = next((e for e in evokeds if e.comment.endswith(_RAW)), evokeds[0])
+    except Exception as error:  # MNE's readers raise every kind of error on a damaged file
+        raise UserError(
+            f"cannot read an average from {path} ({error}). Pass a file that MNE opens."
+        ) from error
+    return evoked.ch_names, float(evoked.info["sfreq"]), evoked.data, evoked.times

@@ -1,0 +1,50 @@
+"""From the settings to the processor of their method and mode."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from rtdssp.errors import UserError
+from rtdssp.filters.streaming import warm_up
+from rtdssp.geometry.load import load_sensors
+from rtdssp.service.artifact import load_artifact
+from rtdssp.service.cleaner import Cleaner
+from rtdssp.service.processor import Processor
+from rtdssp.service.settings import FilterSettings
+from rtdssp.service.stimulus import StimulusProcessor
+from rtdssp.service.subtracting import CancellingProcessor, ProjectingProcessor
+from rtdssp.streams.model import Sink, StreamInfo
+from rtdssp.streams.paths import check_writable
+
+
+def prepare_processor(
+    settings: FilterSettings, average_sinks: Sequence[Sink] | None = None
+) -> Callable[[StreamInfo], Processor]:
+    """Do all that needs no stream, so that mistakes show at once and the first sample waits for little.
+
+    A live service gives ``average_sinks``, even if there are none.
+    """
+    for path in (settings.forward, settings.load_filter):
+        if path and not path.is_file():
+            raise UserError(f"{path} does not exist.")
+    for path in (settings.save_filter, settings.save_average):
+        if path:
+            check_writable(path, settings.overwrite)
+    sensors = load_sensors(settings.sensors) if settings.sensors else None
+    artifact = load_artifact(settings)
+    if settings.method in ("dssp", "tsss"):
+        warm_up()
+    if settings.events:
+        paths = _numbered(settings.save_average) if settings.save_average else iter(())
+        return lambda info: StimulusProcessor(info, settings, sensors, artifact, average_sinks, paths)
+    if artifact is not None:
+        return lambda info: ProjectingProcessor(info, settings, sensors, artifact)
+    if settings.method == "anc":
+        return lambda info: CancellingProcessor(info, settings, sensors)
+    return lambda info: Cleaner(info, settings, sensors)
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    """Name the file of each stream in turn, as FIF recordings are named."""
+    yield path
+    yield from (path.with_name(f"{number}-{path.name}") for number in itertools.count(2))

@@ -1,0 +1,115 @@
+"""Processors that subtract a spatial filter found outside the streaming engine: SSP and noise cancelling."""
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+from rtdssp.errors import UserError
+from rtdssp.filters.canceller import Canceller
+from rtdssp.filters.evoked_method import EvokedMethod
+from rtdssp.filters.health import MARKED
+from rtdssp.filters.subtractor import Subtractor, removed_by
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.methods.components import Components
+from rtdssp.methods.intersection import Options
+from rtdssp.service.artifact import KnownArtifact
+from rtdssp.service.processor import Report
+from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor
+from rtdssp.service.settings import FilterSettings
+from rtdssp.streams.model import StreamInfo
+
+_PLANAR_SCALE = 0.04  # metres: the noise of a magnetometer over that of a planar gradiometer
+
+
+class SubtractingProcessor(SensorProcessor):
+    def __init__(self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None) -> None:
+        super().__init__(info, settings, sensors)
+        self._subtractor = Subtractor(len(self._names), info.sfreq)
+        self._marked = np.isin(self._names, self._bad_at_start)
+        self._frozen = False
+        self._scale = np.ones(len(self._names))
+        self._scale[: len(self._to_si)] = self._to_si
+        if self.model.sensors is not None:
+            self._scale[np.flatnonzero(np.array(self.model.sensors.types) == "grad")] *= _PLANAR_SCALE
+
+    def _method(self, n_before: int = 0) -> EvokedMethod:
+        s = self._settings
+        options = Options(s.n_signal, s.n_in, s.n_out, s.threshold, s.rank)
+        leadfield = self.model.leadfield / self._to_si[:, None]
+        return EvokedMethod(s.method, self._scale, leadfield, options, n_before, self._references)
+
+    def _in_our_units(self, artifact: KnownArtifact) -> FloatArray:
+        return artifact.fields(self.model, self.info.sfreq, ~self._marked) / self._to_si[:, None]
+
+    def _clean(self, chunk: np.ndarray) -> np.ndarray:
+        return self._subtractor.process(chunk)
+
+    def _as_it_stands(self) -> ChunkFilter:
+        return self._subtractor.snapshot()
+
+    def _state(self) -> Report:
+        bads = {self._names[row]: MARKED for row in np.flatnonzero(self._marked)}
+        return Report(len(self._subtractor.removal), bads=bads, frozen=self._frozen)
+
+    def _freeze(self, frozen: bool) -> None:
+        self._frozen = frozen
+
+    def _reset(self) -> None:
+        self._subtractor.reset()
+        self._frozen = False
+
+    def _mark(self, name: str, bad: bool) -> None:
+        marked = self._marked.copy()  # another thread may hold the old one
+        marked[self._names.index(name)] = bad
+        self._marked = marked
+
+
+class ProjectingProcessor(SubtractingProcessor):
+    """SSP on a continuous stream. The patterns are known beforehand, so nothing is learned."""
+
+    def __init__(
+        self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None, artifact: KnownArtifact
+    ) -> None:
+        super().__init__(info, settings, sensors)
+        fields = self._in_our_units(artifact)
+        removal = removed_by(self._method().clean(fields[:, :1], ~self._marked, fields).matrix)
+        if not len(removal) and settings.rank is None:
+            raise UserError(
+                f"nothing in {settings.artifact} stands above its noise. If it holds a stimulus artifact, "
+                "add --events so that it is averaged first; or else give --rank."
+            )
+        self._patterns = removal.patterns.T.copy()
+        self._project()
+
+    def _project(self) -> None:
+        """Fit the patterns to the good channels alone, and take them from every channel."""
+        weights = self._scale * ~self._marked
+        filters = np.linalg.pinv(self._patterns * weights[:, None]) * weights
+        self._subtractor.install(Components(self._patterns.T, filters))
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._project()
+
+    def _mark(self, name: str, bad: bool) -> None:
+        super()._mark(name, bad)
+        self._project()
+
+
+class CancellingProcessor(SubtractingProcessor):
+    """Adaptive noise cancelling on a continuous stream."""
+
+    def __init__(self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None) -> None:
+        super().__init__(info, settings, sensors)
+        self._canceller = Canceller(
+            self._scale, len(self.model.picks), self._references, info.sfreq, settings.window
+        )
+
+    def _clean(self, chunk: np.ndarray) -> np.ndarray:
+        for sample, removal in self._canceller.learn(chunk, ~self._marked):
+            if not self._frozen:
+                self._subtractor.install(removal, sample)
+        return super()._clean(chunk)
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._canceller.reset()
