@@ -109,8 +109,7 @@ def _filter(
 
         def observe(raw: "Block", cleaned: "Block") -> None:
             progress.update(len(raw))
-            if summary:
-                processor: Any = service.processor
+            if summary and (processor := service.processor):
                 if not summary.names:
                     summary.begin(processor.info, processor.model.picks)
                 state = processor.report()

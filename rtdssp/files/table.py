@@ -71,10 +71,7 @@ class Table:
             2 * sum(k < len(row) and _is_number(row[k]) for row in rows) >= len(rows)
             for k in range(self.width)
         ]
-        start = next((n for n, k in enumerate(self._body) if self._holds_values(self._cells(k))), None)
-        if start is None:  # a table of words, whose first full row can only be its header
-            full = (n for n, k in enumerate(self._body) if self._could_be_header(self._cells(k)))
-            start = next(full, len(self._body)) + 1
+        start = self._first_row()
         above, self._body = self._body[:start], self._body[start:]
         if not self._body:
             raise UserError(f"{path} has no rows of values.")
@@ -154,11 +151,22 @@ class Table:
         cells = self._split(index)
         return cells if any(cells[: self._margin]) else cells[self._margin :]
 
-    def _holds_values(self, cells: list[str]) -> bool:
-        numbers = [cell for cell, numeric in zip(cells, self.numeric, strict=False) if numeric]
-        if len(cells) > 3 and self._numbers_the_columns(cells):
-            return False
-        return 2 * sum(map(_is_number, numbers)) > sum(self.numeric)
+    def _first_row(self) -> int:
+        """Return the place in the body of the first row of values."""
+        header = None
+        for place, cells in enumerate(map(self._cells, self._body)):
+            numbers = [cell for cell, numeric in zip(cells, self.numeric, strict=False) if numeric]
+            count = sum(map(_is_number, numbers))
+            if len(cells) > 3 and self._numbers_the_columns(cells):
+                count = 0
+            full = self._could_be_header(cells)
+            # Below a header one number is enough, so that a damaged first row is reported and not skipped.
+            if 2 * count > sum(self.numeric) or (count and full and header is not None):
+                return place
+            if full and header is None:
+                header = place
+        # In a table of words, the first full row can only be the header.
+        return len(self._body) if header is None else header + 1
 
     def _numbers_the_columns(self, cells: list[str]) -> bool:
         """Tell ``0,1,2,3``, as pandas writes it, and ``time,1,2,3`` from a row of values."""

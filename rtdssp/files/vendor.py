@@ -1,16 +1,21 @@
 """Opening vendors' formats through MNE, quietly, and noticing the cut files that MNE lets pass."""
 
 import gzip
+import logging
 import re
 import shutil
+import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from rtdssp.errors import UserError
 from rtdssp.files.damage import reading
+
+log = logging.getLogger(__name__)
 
 RECORDING = "a complete recording in a supported format"
 
@@ -26,7 +31,7 @@ def reading_with_mne(path: Path, expected: str = RECORDING) -> Iterator[None]:
 
     with reading(path, expected), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        with mne.utils.catch_logging(verbose="warning"):
+        with mne.use_log_level("warning"):
             yield
         for message in (str(warning.message) for warning in caught):
             if message.startswith("Invalid tag") or (
@@ -48,11 +53,16 @@ def read_raw(path: Path) -> Any:
             raw = mne.io.read_raw_bti(
                 run, run.with_name("config"), head_shape if head_shape.exists() else None
             )
+        elif path.suffix.lower() == ".bin":  # MNE would try both, and keep to itself why they fail
+            is_artemis = path.with_suffix(".txt").exists()
+            raw = mne.io.read_raw_artemis123(path) if is_artemis else mne.io.read_raw_fil(path)
         elif path.is_dir() and not path.suffix:
             raise UserError(f"{path} is a folder, but no CTF (.ds) or 4D recording. Name a file in it.")
         else:
             raw = mne.io.read_raw(path)
         _check_length(path, raw)
+        if path.suffix.lower() == ".ds":
+            _check_trials(path)
         raw.get_data(start=raw.n_times - 1)  # a cut file fails now, not an hour on
     return raw
 
@@ -63,7 +73,9 @@ def read_trials(path: Path) -> list[Any]:
         return []
     import mne
 
-    with reading_with_mne(path):
+    with reading_with_mne(path), ExitStack() as stack:
+        if path.suffix.lower() == ".gz":
+            path = _unpack(path, Path(stack.enter_context(TemporaryDirectory())) / "unpacked.fif")
         try:
             mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="ignore")
         except ValueError as error:
@@ -92,18 +104,23 @@ def read_info(path: Path) -> Any:
 
 
 def unpacked(raw: Any, folder: Path) -> Any:
-    """Return the samples of a gzipped FIF from copies in ``folder``: each seek in gzip starts afresh."""
+    """Return the samples of a gzipped FIF from unpacked copies in ``folder``."""
     import mne
 
     parts = []
     for number, name in enumerate(raw.filenames):
-        copy = folder / f"part{number}_raw.fif"
-        with gzip.open(name) as packed, copy.open("wb") as plain:
-            shutil.copyfileobj(packed, plain)
+        copy = _unpack(name, folder / f"part{number}_raw.fif")
         parts.append(
             mne.io.read_raw_fif(copy, allow_maxshield="yes", on_split_missing="ignore", verbose="error")
         )
     return mne.concatenate_raws(parts, verbose="error")
+
+
+def _unpack(path: Path, copy: Path) -> Path:
+    """MNE seeks to and fro in a FIF file, and each seek backwards in gzip starts from the beginning."""
+    with gzip.open(path) as packed, copy.open("wb") as plain:
+        shutil.copyfileobj(packed, plain)
+    return copy
 
 
 def _main_file(path: Path) -> Path:
@@ -141,3 +158,12 @@ def _check_length(path: Path, raw: Any) -> None:
     samples = Path(raw.filenames[0])
     if not raw.n_times or samples.stat().st_size % raw.n_times or (stated and int(stated[1]) > raw.n_times):
         raise ValueError(f"{samples.name} is truncated")
+
+
+def _check_trials(folder: Path) -> None:
+    """MNE refuses a CTF recording that is cut within a trial. Whole trials may be all that was acquired."""
+    with next(folder.glob("*.res4")).open("rb") as header:
+        n_times, n_channels, n_trials = struct.unpack(">1288xih18xh", header.read(1314))
+    n_found = sum(part.stat().st_size // (4 * n_times * n_channels) for part in folder.glob("*meg4"))
+    if n_found < n_trials:
+        log.warning("%s holds only %d of the %d trials that its header counts", folder, n_found, n_trials)

@@ -21,6 +21,7 @@ _NAME = ("name", "label", "channel", "chname", "channelname", "sensor", "sensorn
 _POSITION = ("{}", "p{}", "pos{}", "position{}", "{}pos")
 _ORIENTATION = ("o{}", "n{}", "ori{}", "orientation{}", "normal{}", "dir{}", "e{}", "{}ori")
 _SUFFIXES = ("", "m", "cm", "mm")
+_SUMMARIES = ("total", "sum", "mean", "average")  # a spreadsheet's last row
 _STATE_UNIT = 'State it in the header, as in "x (mm)".'
 _COLUMNS = "Head the columns name, x, y, z, ox, oy, oz and, for gradiometers, baseline."
 
@@ -78,10 +79,11 @@ def _read_sensors(table: Table) -> Sensors:
                 f"{path}, line {row.line}: a sensor needs a name, a position and an orientation that is not "
                 "zero. Complete the line or remove it."
             )
+    placed &= ~np.isin(np.char.lower(names), _SUMMARIES)
     if not placed.any():
         raise UserError(f"{path} gives no sensor a position. {_COLUMNS}")
     if not placed.all():
-        log.warning('%s: %d rows have no position, such as "%s"', path, (~placed).sum(), names[~placed][0])
+        log.warning('%s: %d rows place no sensor, such as "%s"', path, (~placed).sum(), names[~placed][0])
     require_distinct(names[placed].tolist(), f"{path}: sensors")
     points = values[placed, :3]
     scale = _stated(table, position) or inferred_scale(points, path, _STATE_UNIT, are_sensors=True)

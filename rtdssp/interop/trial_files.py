@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from rtdssp.errors import UserError
-from rtdssp.geometry.names import match_names
 from rtdssp.interop.instances import clean_trials
 from rtdssp.interop.selection import select
 from rtdssp.report.summary import Summary
+from rtdssp.service.sensor_processor import find_channel
 from rtdssp.service.settings import FilterSettings
 from rtdssp.streams.fif import add_history, staged
 from rtdssp.streams.readers.trials import TrialsRecording
@@ -32,7 +31,8 @@ def cleaned_trial_file(
         raise UserError(f"--{flag} is for continuous data; averages and epochs are cleaned whole. Drop it.")
     options = settings.model_dump(include=_OPTIONS)
     info = recording.instances[0].info.copy()
-    info["bads"] = list(dict.fromkeys([*info["bads"], *(_channel(info, name) for name in settings.bad)]))
+    marked = [info["ch_names"][find_channel(recording.info, name, "bad")] for name in settings.bad]
+    info["bads"] = list(dict.fromkeys([*info["bads"], *marked]))
     picks, leadfield = select(info, settings.sensors, settings.forward, settings.source_space)
     results = [clean_trials(instance, picks, leadfield, **options) for instance in recording.instances]
     cleaned = [instance for instance, _ in results]
@@ -51,12 +51,3 @@ def cleaned_trial_file(
         else:
             cleaned[0].save(path, fmt="double")
         yield
-
-
-def _channel(info: Any, name: str) -> str:
-    try:
-        return str(info["ch_names"][match_names(info["ch_names"], [name])[0][0]])
-    except UserError:
-        raise UserError(
-            f'--bad names "{name}", which is no channel, such as "{info["ch_names"][0]}".'
-        ) from None

@@ -91,7 +91,12 @@ def spectra(summary: Summary) -> Figure:
             low, median, high = _positive(np.percentile(amplitudes[group.rows], (5, 50, 95), axis=0))
             ax.fill_between(frequencies, low, high, color=colour, alpha=0.16, linewidth=0)
             ax.plot(frequencies, median, color=colour)
-        ax.set(xscale="log", xlabel="Frequency (Hz)", title=group.title)
+        ax.set(
+            xscale="log",
+            xlim=(frequencies[0], summary.info.sfreq / 2),
+            xlabel="Frequency (Hz)",
+            title=group.title,
+        )
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter(FuncFormatter(_tick))
         ax.xaxis.set_minor_locator(NullLocator())

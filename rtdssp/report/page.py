@@ -70,7 +70,7 @@ def _headlines(summary: Summary) -> list[tuple[str, str]]:
     return [
         ("Power removed, median sensor", f"{decibels:z.1f} dB"),
         ("Peak field", " → ".join(peaks)),
-        ("Rank, median and most", f"{np.median(summary.ranks):.0f} · {summary.ranks.max()}"),
+        ("Rank, median (highest)", f"{np.median(summary.ranks):.0f} ({summary.ranks.max()})"),
         ("Bad channels", str(len(summary.bads))),
     ]
 

@@ -1,5 +1,6 @@
 """Samples in a text table."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from rtdssp.files.table import Heading, Table
 from rtdssp.streams.readers.memory import Segment
 from rtdssp.streams.readers.plain import Contents, rate_of
 from rtdssp.streams.units import is_magnetic
+
+log = logging.getLogger(__name__)
 
 _TIME = re.compile(r"(?:t|time|times|timestamp|timestamps|latency)(s|sec|seconds|ms|msec|us|)")
 _SECONDS = {
@@ -30,19 +33,27 @@ def read_text_table(path: Path, sfreq: float | None) -> Contents:
     table = Table(path)
     if not any(table.numeric):
         raise UserError(f"{path} holds no columns of numbers. Save the samples as CSV or TSV.")
-    if not table.numeric[0] and not (table.headings and _TIME.fullmatch(table.headings[0].key)):
+    if _names_its_rows(table):
         headings = [Heading.parse(name) for name in table.texts(0)]
         columns = [k for k, heading in enumerate(headings) if heading.key not in _COUNTERS]
         data = table.numbers(range(1, table.width))[columns]
     elif table.headings:
         headings = table.headings
         columns = [k for k, heading in enumerate(headings) if heading.key not in _COUNTERS]
-        # A time of day is no number, and --sfreq stands in for it.
-        columns = [k for k in columns if table.numeric[k] or not _TIME.fullmatch(headings[k].key)]
+        if skipped := [headings[k].text for k in columns if not table.numeric[k]]:
+            log.warning("%s: columns without numbers are left out: %s", path, ", ".join(skipped))
+        columns = [k for k in columns if table.numeric[k]]
         data = table.numbers(columns).T
     else:
         return Contents([Segment(table.numbers(range(table.width)))])
     return _contents(path, [headings[k] for k in columns], data, sfreq)
+
+
+def _names_its_rows(table: Table) -> bool:
+    """Tell a first column of channel names from one of remarks or times of day."""
+    if table.numeric[0]:
+        return False
+    return table.headings is None or table.headings[0].key in ("", "name", "label", "channel", "sensor")
 
 
 def _contents(path: Path, headings: list[Heading], data: np.ndarray, sfreq: float | None) -> Contents:

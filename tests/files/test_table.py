@@ -1,0 +1,71 @@
+import pytest
+
+from rtdssp.errors import UserError
+from rtdssp.files.table import Table
+
+CLEAN = "name,x (mm),y\nMüller 1,1.5,-2.25\nB 2,30.0,4e-3\nC 3,0.5,6.0\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def table(tmp_path, content):
+    (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Table(tmp_path / "a.csv")
+
+
+SAVED = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "code page": SEMICOLONS.encode("cp1252"),
+    "separator line": "sep=;\n" + SEMICOLONS,
+    "tabs with decimal commas": SEMICOLONS.replace(";", "\t"),
+    "quoted decimal commas": "".join(
+        '"' + line.replace(";", '","') + '"\n' for line in SEMICOLONS.splitlines()
+    ),
+    "title": "Array 7, measured 2024\n\n" + CLEAN,
+    "padded title and empty rows": "Array,,\n,,\n" + CLEAN.replace("\nB", "\n,,\n\nB"),
+    "comments": "# about, this, file\n" + CLEAN.replace("\nB", "\n% 1,2,3\nB"),
+    "header in a comment": "# " + CLEAN,
+    "row of units": CLEAN.replace("x (mm),y", "x,y\n,mm,"),
+    "spaces and trailing commas": CLEAN.replace(",", " , ").replace("\n", ",\n"),
+    "margin": "".join(f",{line}\n" for line in CLEAN.splitlines()),
+    "typographic minus": CLEAN.replace("-2", "−2"),
+    "capitals": CLEAN.replace("name,x", "NAME,X"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_is_the_same_however_it_was_saved(tmp_path, form):
+    found = table(tmp_path, SAVED[form])
+    assert [(heading.key, heading.unit) for heading in found.headings] == [
+        ("name", ""),
+        ("x", "mm"),
+        ("y", ""),
+    ]
+    assert found.texts(0) == ["Müller 1", "B 2", "C 3"]
+    assert found.numbers([1, 2]).tolist() == [[1.5, -2.25], [30.0, 0.004], [0.5, 6.0]]
+
+
+@pytest.mark.parametrize("text", ["1.5  2\n 3 4.25\n", "1,5 2\n3 4,25\n", "Title\n1.5, 2\n3, 4.25"])
+def test_a_table_needs_no_header(tmp_path, text):
+    found = table(tmp_path, text)
+    assert found.headings is None
+    assert found.numbers([0, 1]).tolist() == [[1.5, 2], [3, 4.25]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a\tb\n1,234\t2\n5,678\t3\n", 'line 2.*"1,234".*decimals or thousands'),
+        ("a;b\n1,5;2\n1.234;3\n", 'line 3, column "a".*one style'),
+        ("a,b\n1,2\n3,4\n5,6\n7", 'line 5, column "b" has no value'),
+        ("a,b\n#N/A,2\n3,4\n5,6\n", 'line 2, column "a" is "#N/A"'),
+        ("a,b,c\n?,?,1\n3,4,5\n5,6,7\n", 'line 2, column "a"'),
+        ("a,b\n1,2\n3,4\n5,6\n7,8\n9,1,5\n", "line 6: there are 3 values"),
+        ("a,b\n", "no rows"),
+        ("\n,,\n", "empty"),
+    ],
+)
+def test_doubt_and_damage_are_named(tmp_path, text, message):
+    with pytest.raises(UserError, match=message):
+        table(tmp_path, text).numbers([0, 1])
