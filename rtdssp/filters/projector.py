@@ -52,6 +52,7 @@ class Projector:
         state["fade_rate"] = 1 - rate(_FADE_TIME)
         state["gate_rate"] = rate(_GATE_TIME)
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
+        state["worth"], state["refit"] = _WORTH, _REFIT
         state["alert_length"] = _ALERT_TIME * sfreq
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
         state["restart"], state["probe_stride"], state["mean_length"] = k.FIRST_SAMPLE, 1, 1
@@ -59,7 +60,7 @@ class Projector:
     def run(self, samples: np.ndarray, out: np.ndarray, start: int, stop: int) -> tuple[int, int]:
         return k.project(
             samples, out, start, stop, self._states, self._channels, self._vectors, self._components,
-            self._outside.metrics, self._outside.leaky_sources, self._staged, self._probes, self._means,
+            self._outside.metrics, self._outside.shallow_voxels, self._staged, self._probes, self._means,
         )  # fmt: skip
 
     def take_staged(self) -> FloatArray:
@@ -196,7 +197,7 @@ class Projector:
             background.n_seen >= 64
         )  # sooner, what is not yet learned may pass for a bad channel
         state["narrow_share"] = 1.2 * self._outside.white_leak[1] / self._outside.white_leak[0]
-        state["worst_leak"], state["geometric_leak"] = self._outside.worst_leak, judge.geometric_leak
+        state["worst_leak"] = self._outside.worst_leak
         state["calibration_leak"] = judge.calibration_leak
         state["least_calibration_leak"] = judge.least_calibration_leak
         state["ceiling"] = (
@@ -205,3 +206,5 @@ class Projector:
 
 
 _SIGMAS = 2.2
+_WORTH = 4.0
+_REFIT = 2.5

@@ -15,7 +15,7 @@ from rtdssp.kernels.subspace import product
 # wide outside is the more sensitive, and survives poor calibration; the narrow one is the more selective.
 _OUTSIDE_LEVELS = (1e-3, 1e-4)
 _N_BROAD = 6
-_N_LEAKY = 400
+_N_SHALLOW = 256
 _GROUP_GAP = 2.5
 _LEAST_CHANNELS = 8
 
@@ -30,7 +30,7 @@ class Outside:
     metrics: FloatArray  # (2, n_channels, n_channels), zero for channels that are left out
     white_leak: FloatArray  # that of sensor noise, and so of errors in the sensors' gains
     worst_leak: FloatArray  # that of the shallowest source
-    leaky_sources: FloatArray  # (2, n_sources, n_channels): unit patterns times the root of their leak
+    shallow_voxels: FloatArray  # (n_voxels, 3, n_channels): orthonormal fields of those that leak most
 
 
 class SignalSubspace:
@@ -50,9 +50,12 @@ class SignalSubspace:
         sources = np.ascontiguousarray((scaled[:, audible] / lengths[audible]).T)
         metrics = self._metrics()
         leaks = np.array([np.einsum("ij,ij->i", product(sources, metric), sources) for metric in metrics])
-        worst = np.argsort(-leaks)[:, :_N_LEAKY]
-        leaky = sources[worst] * np.sqrt(np.take_along_axis(leaks, worst, axis=1))[..., None]
-        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), leaks.max(axis=1), leaky)
+        columns = np.flatnonzero(audible)[np.argsort(-leaks[1])]
+        shallow = list(dict.fromkeys((columns // 3).tolist()))[:_N_SHALLOW]
+        padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
+        _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[shallow], full_matrices=False)
+        fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
+        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), leaks.max(axis=1), fields)
 
     def warn_if_crowded(self) -> None:
         """Warn when so few sensors see the source space that nearly any field could come from it."""

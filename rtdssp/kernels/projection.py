@@ -56,13 +56,15 @@ STATE = np.dtype(
     )]
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
-        "tolerance", "narrow_share",
+        "worth", "refit", "tolerance", "narrow_share",
     )]
     + [(name, np.float64, (2,)) for name in (
-        "worst_leak", "geometric_leak", "calibration_leak", "least_calibration_leak",
+        "worst_leak", "calibration_leak", "least_calibration_leak",
     )]
     + [("watches", np.float64, (3, 2))]
 )  # fmt: skip
+# In units of the worst leak in the source space. A head that is out of place leaks more than that.
+LEAST_LEAK, HEAD_LEAK, MOST_LEAK = 0.55, 1.6, 3.0
 _HUGE = 1000.0  # times the usual energy: well beyond any spike
 
 # Why ``project`` returned
@@ -82,7 +84,7 @@ def project(
     vectors: FloatArray,
     components: FloatArray,
     metrics: FloatArray,
-    leaky_sources: FloatArray,
+    voxels: FloatArray,
     staged: FloatArray,
     probes: FloatArray,
     means: FloatArray,
@@ -117,21 +119,21 @@ def project(
         for _ in range(3):
             verdict = _INNOCENT
             if energy > state.watches[GATE, 0] and not state.restart:
-                verdict = _guard(states, channels, vectors, components, metrics, leaky_sources, 0, energy)
+                verdict = _guard(states, channels, vectors, components, metrics, voxels, 0, energy)
             if verdict == _INNOCENT:
                 break
             if verdict == _MENDED and channels[HITS].max() >= FAULT_HITS:
                 reason = FAULT
             energy = _subtract(states, channels, vectors, components)
-        energy = 0.0
+        smooth = 0.0
         for i in range(n):
             residual = channels[RESIDUAL, i] * channels[HEALTHY, i] * (state.restart == 0)
             channels[SMOOTH, i] += state.smooth_rate * (residual - channels[SMOOTH, i])
-            energy += channels[SMOOTH, i] ** 2 * channels[TRUSTED, i]
-        if energy > state.watches[GATE, 1]:
-            verdict = _guard(states, channels, vectors, components, metrics, leaky_sources, 1, energy)
+            smooth += channels[SMOOTH, i] ** 2 * channels[TRUSTED, i]
+        if smooth > state.watches[GATE, 1]:
+            verdict = _guard(states, channels, vectors, components, metrics, voxels, 1, smooth)
             if verdict != _INNOCENT:
-                _subtract(states, channels, vectors, components)
+                energy = _subtract(states, channels, vectors, components)
             if verdict == _MENDED and channels[HITS].max() >= FAULT_HITS:
                 reason = FAULT
         for watch in range(2):
@@ -141,7 +143,7 @@ def project(
         if reason == DONE and state.n_guards > guards == 0:
             reason = ONSET
         if state.adaptive and learn and not state.restart:
-            _adapt(states, channels, vectors, components)
+            _adapt(states, channels, vectors, components, energy)
 
         for i in range(n):
             # A channel that is left out reads 0 so far; from here on it reads its share of the interference.
@@ -210,7 +212,7 @@ def _guard(
     vectors: FloatArray,
     components: FloatArray,
     metrics: FloatArray,
-    leaky_sources: FloatArray,
+    voxels: FloatArray,
     watch: int,
     energy: float,
 ) -> int:
@@ -224,10 +226,10 @@ def _guard(
     foreign = state.alert > 0 and energy > 4 * usual and wide > 0.6 * limit
     if foreign or wide > limit + 0.3 * state.worst_leak[0] * energy:
         narrow = _outside(metrics[1], vectors[KNOWN + 1, :slot], residual, channels[NARROW])
-        foreign = foreign or _is_foreign(states, 0, leaky_sources[0], residual, wide - limit, energy, usual)
+        foreign = foreign or _is_foreign(states, 0, voxels, residual, wide - limit, energy, usual)
         if not foreign:
             excess, level = narrow - limit * state.narrow_share, 1
-            foreign = _is_foreign(states, 1, leaky_sources[1], residual, excess, energy, usual)
+            foreign = _is_foreign(states, 1, voxels, residual, excess, energy, usual)
 
     if foreign:
         explained, culprit = 0.0, 0
@@ -242,7 +244,8 @@ def _guard(
             channels[HITS, culprit] += 1
             channels[SIGNS, culprit] += np.sign(error)
             return _MENDED
-        if state.n_guards < state.max_guards and narrow > 0:
+        # A pattern taken from one sample holds that sample's signal too, so it must be worth that.
+        if state.n_guards < state.max_guards and narrow > 0 and energy > state.worth * usual:
             for i in range(n):
                 vectors[PATTERN, slot, i] = residual[i] * channels[HEALTHY, i]
                 vectors[STRICT, slot, i] = channels[OUTSIDE + level, i] / (narrow if level else wide)
@@ -250,7 +253,7 @@ def _guard(
                 vectors[KNOWN + 1, slot, i] = channels[NARROW, i] / np.sqrt(narrow)
                 channels[OUTSIDE_GAIN, i] -= vectors[KNOWN, slot, i] ** 2
                 channels[SMOOTH, i] = 0.0
-            components[EVIDENCE, slot], components[GAIN, slot] = watch / state.smooth_rate, 1.0
+            components[EVIDENCE, slot], components[GAIN, slot] = 1 / state.smooth_rate if watch else 1.0, 1.0
             state.n_guards += 1
             return _NEW_SOURCE
     state.watches[GATE, watch] = 1.2 * energy  # bounds the work that a long burst of signal can cause
@@ -282,7 +285,7 @@ def _outside(metric: FloatArray, known: FloatArray, residual: FloatArray, out: F
 def _is_foreign(
     states: np.ndarray,
     level: int,
-    leaky_sources: FloatArray,
+    voxels: FloatArray,
     residual: FloatArray,
     outside: float,
     energy: float,
@@ -292,29 +295,47 @@ def _is_foreign(
     state = states[0]
     huge = energy > _HUGE * usual
     leak = outside / energy - (state.least_calibration_leak[level] if huge else state.calibration_leak[level])
-    if not leak > (0.3 if huge else 0.6) * state.worst_leak[level]:
-        return False
-    if leak > state.geometric_leak[level]:
-        return True
-    for source in range(len(leaky_sources)):  # only shallow sources leak this much: is it like one of them?
-        overlap = 0.0
-        for i in range(len(residual)):
-            overlap += leaky_sources[source, i] * residual[i]
-        if leak * energy < (2.0 if huge else 4.0) * overlap * overlap:
-            return False
-    return True
+    leak /= state.worst_leak[level]
+    if not LEAST_LEAK < leak < MOST_LEAK:
+        return leak >= MOST_LEAK
+    fit = best_fit(voxels, residual) / max(energy - usual, energy / 2)
+    return leak > (allowed_leak(fit) if energy > 10 * usual else max(allowed_leak(fit), HEAD_LEAK))
 
 
 @kernel
-def _adapt(states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray) -> None:
+def best_fit(voxels: FloatArray, pattern: FloatArray) -> float:
+    """Return the most of a pattern's energy that a dipole in one of ``voxels`` explains."""
+    best = 0.0
+    for voxel in range(len(voxels)):
+        explained = 0.0
+        for axis in range(voxels.shape[1]):
+            overlap = 0.0
+            for i in range(len(pattern)):
+                overlap += voxels[voxel, axis, i] * pattern[i]
+            explained += overlap * overlap
+        best = max(best, explained)
+    return best
+
+
+@kernel
+def allowed_leak(fit: float) -> float:
+    """Return the leak that a large source may have. Only a shallow dipole leaks much, and it fits well."""
+    return LEAST_LEAK * (MOST_LEAK / LEAST_LEAK) ** min(max((fit - 0.87) / 0.09, 0.0), 1.0)
+
+
+@kernel
+def _adapt(
+    states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray, energy: float
+) -> None:
     """Follow each component's power, and refit a pattern whose source has outgrown what it was fitted to."""
     state, n = states[0], channels.shape[1]
+    misfit = energy > state.refit * state.watches[USUAL_ENERGY, 0]
     for j in range(state.rank + state.n_guards):
         course = components[COURSE, j]
         if j < state.rank:
             components[LEAK, j] = components[NEXT_LEAK, j]
             components[POWER, j] += state.power_rate * (course * course - components[POWER, j])
-        if j >= state.rank or course * course > 25:  # estimated courses have unit variance in the window
+        if misfit and (j >= state.rank or course * course > 10):  # its variance in the window is 1
             components[EVIDENCE, j] += course * course
             step = course / (components[EVIDENCE, j] + 1e-300)
             for i in range(n):

@@ -65,7 +65,7 @@ class Background:
         healthy = self.subspace.healthy
         self.n_seen += len(probes)
         rate = min(1.0, max(rate, 1.5 * len(probes) / self.n_seen))
-        floor = 1e-14 * _energy(probes) + 1e-200  # data without noise still needs a positive level
+        floor = 1e-11 * _energy(probes) + 1e-200  # data without noise still needs a positive level
         probes = (probes - probes.mean(axis=0)) * np.sqrt(len(probes) / (len(probes) - 1))
         rest, slow_rest = strong.residual(probes) * healthy, strong.residual(means)
         outside = float(np.vdot(product(slow_rest, self.subspace.outside.metrics[0]), slow_rest)) / len(means)

@@ -6,12 +6,9 @@ from scipy.linalg import eigh, svd
 
 from rtdssp.arrays import FloatArray, as_leadfield, as_matrix
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.methods.adaptive import AdaptiveEstimator
-from rtdssp.methods.background import Background
-from rtdssp.methods.intersection import Options, PaperEstimator, count_common
+from rtdssp.methods.intersection import Options, count_common
 from rtdssp.methods.result import Result
-
-_ROUNDS = 12
+from rtdssp.methods.whole import estimate_whole
 
 
 def dssp(
@@ -56,21 +53,15 @@ def dssp(
         return Result(data - patterns @ (common @ inside), np.minimum(cosines, 1.0), len(common), matrix)
 
     subspace = SignalSubspace(leadfield)
+    if n_signal is None:
+        subspace.warn_if_crowded()
+    if not np.ptp(data, axis=1).any():
+        return Result(data.copy(), np.zeros(0), 0, np.eye(len(data)))
     scale = subspace.scale
-    samples = np.ascontiguousarray((data - data.mean(axis=1, keepdims=True)).T * scale)
-    background = Background(subspace)
-    estimator = PaperEstimator(background, options) if options.given else AdaptiveEstimator(background, rank)
-    covariance, none = samples.T @ samples, np.zeros((0, len(data)))
-    length = max(1, min(16, len(samples) // 32))
-    means = samples[: len(samples) // length * length].reshape(-1, length, len(data)).mean(axis=1)
-    for _ in range(_ROUNDS):
-        known = estimator.estimate(covariance, len(samples), none, none)
-        background.observe(
-            samples[:: max(1, len(samples) // 500)], means, length, known, estimator.strong, 1.0
-        )
-    removal = (known.patterns / scale).T @ (known.filters * scale)
-    cleaned = data - removal @ (data - data.mean(axis=1, keepdims=True))
-    return Result(cleaned, estimator.cosines, len(known), np.eye(len(data)) - removal)
+    known, courses, cosines = estimate_whole(np.ascontiguousarray(data.T * scale), subspace, options)
+    patterns = (known.patterns / scale).T
+    matrix = np.eye(len(data)) - patterns @ (known.filters * scale)
+    return Result(data - patterns @ courses.T, cosines, len(known), matrix)
 
 
 def _time_courses(data: FloatArray, basis: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:

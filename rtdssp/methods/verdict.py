@@ -3,15 +3,18 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
+from rtdssp.kernels.projection import HEAD_LEAK, LEAST_LEAK, MOST_LEAK, allowed_leak, best_fit
 from rtdssp.kernels.subspace import jacobi_svd, product, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
-_HEAD_MARGIN = 1.6  # on the worst source's leak, for a head that is out of place
 _GAIN_ERRORS = (0.02, 0.15)  # the least and the most calibration error that is allowed for
+_TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
 _CHANCE_MARGIN = 2.0
 _STRAY = 0.55  # the share of that activity's whole leak that one component may gather
+_BEYOND_BRAIN = 1500.0  # sustained energy over the brain's; a seizure stays under 400
+_STRONG_STRAY = 0.15  # the same for strong sources, of what they would leak at worst
 _HYSTERESIS = 0.3
 
 
@@ -21,10 +24,11 @@ class Judge:
     def __init__(self, background: Background) -> None:
         self._background = background
         self._outside = outside = background.subspace.outside
-        self.geometric_leak = _HEAD_MARGIN * outside.worst_leak
         self.least_calibration_leak, self._most = (error**2 * outside.white_leak for error in _GAIN_ERRORS)
         self.usual_leak = np.zeros(2)
         self._chance = np.zeros(2)
+        self._brain_is_seen = False
+        self._strong_signal = 0.0  # the energy of the strong components that last were plainly signal
 
     @property
     def calibration_leak(self) -> FloatArray:
@@ -41,12 +45,23 @@ class Judge:
         self._chance = background.outside_noise / independent
         filters = subspace.broad_patterns * subspace.healthy
         responses = (responses - (filters @ strong.patterns.T) @ strong.patterns) * subspace.healthy
-        patterns = whitener(filters @ responses.T) @ (responses - filters * background.noise)
+        patterns = whitener(filters @ responses.T + background.level * np.eye(len(filters))) @ (
+            responses - filters * background.noise
+        )
         outside = np.array([np.vdot(product(patterns, metric), patterns) for metric in self._outside.metrics])
         by_chance = self._chance * len(patterns)
-        leak = (np.maximum(outside - by_chance, 0) + 0.15 * by_chance) / (
-            np.vdot(patterns, patterns) + 1e-300
+        # The strong components' own filters leave noise along their patterns, which is no activity.
+        span = strong.patterns * subspace.healthy
+        span = whitener(span @ span.T) @ span
+        activity = np.vdot(patterns, patterns)
+        noise = len(patterns) * background.noise[subspace.healthy].mean()
+        self._brain_is_seen = bool(
+            activity - ((patterns @ span.T) ** 2).sum() > 2 * noise + 10 * by_chance[0]
         )
+        # Where there is too little activity to tell, this tends to the leak of a typical array.
+        doubt = 0.15 * by_chance + 1e-300
+        energy = activity + doubt / (_TYPICAL_GAIN_ERROR**2 * self._outside.white_leak)
+        leak = (np.maximum(outside - by_chance, 0) + doubt) / energy
         self.usual_leak = np.minimum(leak, self._most)
 
     def signal_in(self, strong: Components, removed: Components) -> FloatArray:
@@ -55,22 +70,48 @@ class Judge:
         ``removed`` is what was judged to be interference last time.
         """
         healthy = self._background.subspace.healthy
-        signal = np.eye(len(strong))
+        signal, plain_signal = np.eye(len(strong)), 0.0
         for level, metric in enumerate(self._outside.metrics):
             if not len(signal):
                 break
             patterns = (signal @ strong.patterns) * healthy
             root = whitener(patterns @ patterns.T)
             stray = _STRAY * self.usual_leak[level] * self._background.signal * healthy.sum()
+            stray += _STRONG_STRAY * self._outside.worst_leak[level] * self._strong_signal
             excused = (_CHANCE_MARGIN * self._chance[level] + stray) * (root @ root.T)
             # The mixtures with the most and the least leak. The offset makes the matrix definite.
             offset = np.trace(excused)
             outside = root @ (product(patterns, metric) @ patterns.T) @ root.T
             turns, leaks, _ = jacobi_svd(outside - excused + offset * np.eye(len(root)))
             mixtures, leaks = turns @ root, leaks - offset
+            if level == 0:
+                plain = np.einsum("ij,jk,ik->i", turns, outside, turns) < self._outside.worst_leak[0] * 0.7
+                plain_signal = float((1 / (mixtures[plain] ** 2).sum(axis=1)).sum())
             kept = mixtures[leaks < self._limit(level, mixtures, mixtures @ patterns, leaks, removed)]
             signal = whitener(kept @ kept.T) @ kept @ signal
+        self._strong_signal = plain_signal
+        if not len(signal):
+            return signal
+        patterns = strong.patterns * healthy
+        gram = patterns @ patterns.T
+        turns, energies, _ = jacobi_svd(signal @ gram @ signal.T)
+        signal = turns @ signal
+        if len(signal) < len(strong):
+            signal = _unmixed(signal, energies, gram)
+        was_removed = float((((signal[0] @ patterns) @ removed.filters.T) ** 2).sum())
+        if self._is_beyond_any_brain(energies, was_removed):
+            self._strong_signal = min(plain_signal, float(energies[1:].sum()))
+            return signal[1:]
         return signal
+
+    def _is_beyond_any_brain(self, energies: FloatArray, was_removed: float) -> bool:
+        """Tell whether the largest component dwarfs the brain's other activity, as only a device can.
+
+        It may lie inside the source space all the same. With no other activity there is nothing to go by.
+        """
+        has_others = len(energies) > 2 or self._brain_is_seen
+        others = energies[1:].sum() + self._background.rest
+        return bool(has_others and energies[0] > _BEYOND_BRAIN * others / (1 + min(was_removed, 1.0)))
 
     def _limit(
         self, level: int, mixtures: FloatArray, patterns: FloatArray, leaks: FloatArray, removed: Components
@@ -83,19 +124,30 @@ class Judge:
         energy = 1 / np.einsum("ij,ij->i", mixtures, mixtures)
         size = energy / self._background.rest
         least, most = self.least_calibration_leak[level], self.calibration_leak[level]
-        worst, widest = self._outside.worst_leak[level], self.geometric_leak[level]
-        geometry = np.full(len(size), widest)
-        doubtful = np.flatnonzero((size > 0.5) & (leaks > 0.2 * worst) & (leaks < widest + most))
-        if len(doubtful):
-            overlaps = product(self._outside.leaky_sources[level], patterns[doubtful].T.copy())
-            tight = np.clip(2 * (overlaps**2).max(axis=0), 0.3 * worst, widest)
-            geometry[doubtful] *= (tight / widest) ** _ramp(size[doubtful], 0.5, 20)
+        worst = self._outside.worst_leak[level]
+        geometry = np.full(len(size), HEAD_LEAK * worst)
+        # Only beside plain interference is it likely that mixing has cancelled an interferer's leak.
+        wary = ((leaks > MOST_LEAK * worst + most) & (size > 0.1)).any() or len(removed) > 1
+        for j in np.flatnonzero((leaks > LEAST_LEAK * worst / 2) & (leaks < MOST_LEAK * worst + most)):
+            allowed = allowed_leak(best_fit(self._outside.shallow_voxels, patterns[j])) / HEAD_LEAK
+            geometry[j] *= allowed ** (1.0 if allowed > 1 else wary * _ramp(size[j], 0.15, 2))
         calibration = most * (least / most) ** _ramp(size, 10, 300)
         if level:  # the narrow outside has little room for error, which only a large component justifies
             geometry /= np.minimum(size, 1) ** 2
         # A verdict that flipped from one refresh to the next would be worse than either.
         removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energy
         return (geometry + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+
+
+def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatArray:
+    """Take the much weaker components out of each mixture, whose pattern has the energy in ``sizes``.
+
+    The least leak is reached by cancelling a source's own leak with whatever is at hand. From a weak
+    component that takes much of its time course, and what is then left to remove is mostly the source.
+    """
+    axes, energies, _ = jacobi_svd(gram)
+    signal = (signal @ axes.T) * np.minimum(2 * energies / sizes[:, None], 1) @ axes
+    return whitener(signal @ signal.T) @ signal
 
 
 def _ramp(size: FloatArray, start: float, end: float) -> FloatArray:

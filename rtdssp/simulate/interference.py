@@ -33,8 +33,13 @@ def pulse_train(head: Head, rng: Generator, times: FloatArray) -> FloatArray:
     places = head.centre + np.array([(-0.035, 0.02, -0.16), (-0.05, 0.04, -0.22)])
     fields = biot_savart(head.sensors, places).reshape(-1, 2, 3)
     patterns = np.einsum("cpk,pk->cp", fields, random_directions(rng, 2))
-    since = times % (1 / 30)
-    courses = np.array([np.exp(-since / 0.002), -0.2 * np.exp(-since / 0.01)])
+    # Two decaying exponentials a period, as the harmonics that pass the amplifier's anti-aliasing filter.
+    harmonics = 30.0 * np.arange(max(int(0.4 / (times[1] - times[0]) / 30), 1) + 1)
+    spectra = np.array(
+        [size * tau / (1 + 2j * np.pi * harmonics * tau) for size, tau in ((1, 0.002), (-0.2, 0.01))]
+    )
+    spectra[:, 0] /= 2
+    courses = sum((spectra[:, [k]] * np.exp(2j * np.pi * f * times)).real for k, f in enumerate(harmonics))
     return patterns @ (courses * (times % 12 >= 7))
 
 

@@ -1,0 +1,108 @@
+"""The untuned estimate for data that is all at hand, where later samples may inform earlier ones."""
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+from scipy.ndimage import uniform_filter1d
+
+from rtdssp.arrays import FloatArray
+from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.kernels.subspace import whitener
+from rtdssp.methods.adaptive import AdaptiveEstimator
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+from rtdssp.methods.intersection import Options, PaperEstimator
+
+_ROUNDS = 10
+_PROBES = 600
+_LEAST_LEADING = 20  # the paper's μ
+_BURST = 3.0  # interference is a burst if its power, where it is on, is this many times its mean
+_STRETCHES = 40  # power is smoothed over this fraction of the data
+
+
+def estimate_whole(
+    data: FloatArray, subspace: SignalSubspace, options: Options
+) -> tuple[Components, FloatArray, FloatArray]:
+    """Return the interference in scaled ``data`` (n_times, n_channels), its time courses, and the cosines."""
+    mean = data.mean(axis=0)
+    samples = data - mean
+    background = Background(subspace)
+    estimator = (
+        PaperEstimator(background, options) if options.given else AdaptiveEstimator(background, options.rank)
+    )
+    products, nothing = samples.T @ samples, np.zeros((0, len(mean)))
+    length = max(1, min(16, len(samples) // 32))
+    means = samples[: len(samples) // length * length].reshape(-1, length, len(mean)).mean(axis=1)
+    probes, means = (rows[:: max(1, len(rows) // _PROBES)] for rows in (samples, means))
+    for _ in range(_ROUNDS):
+        known = estimator.estimate(products, len(samples), nothing, nothing)
+        background.observe(probes, means, length, known, estimator.strong, 1.0)
+
+    burst = False
+    if len(known) and not options.given:
+        # Written in the data's leading time courses (eq. 33), the estimate sheds the noise of the outside.
+        leading, n_above = _leading(products / len(samples), len(samples), len(known), background)
+        known = _within(leading, known)
+        envelope = _smoothed(((_from_rest(samples @ known.filters.T) @ known.patterns) ** 2).sum(axis=1))
+        burst = bool(envelope @ envelope > _BURST * envelope.mean() * envelope.sum())
+        if burst and options.rank is None:
+            others = leading.mix(null_space(known.filters @ leading.patterns.T).T)
+            more = _part_of_burst(samples, others, envelope, leading.patterns[n_above:], subspace)
+            if len(more):
+                known = _within(leading, Components.through(known.join(more).patterns, background.precision))
+
+    courses = samples @ known.filters.T
+    if burst:  # the sources are off at rest, and there they would only bring the noise of their filters
+        known = known.mix(eigh((known.filters * background.noise) @ known.filters.T)[1].T)
+        courses = _from_rest(samples @ known.filters.T)
+        noise = known.filters**2 @ background.noise
+        courses *= np.maximum(1 - 2 * noise / (_smoothed(courses**2) + 1e-300), 0)
+    else:  # the mean is the interference's if the same patterns explain it, and otherwise the sensors' offsets
+        left, outside = known.residual(mean), subspace.outside.metrics[0]
+        if left @ outside @ left < 0.1 * (mean @ outside @ mean):
+            courses += known.filters @ mean
+    return known, courses, estimator.cosines
+
+
+def _leading(
+    covariance: FloatArray, n_samples: int, least: int, background: Background
+) -> tuple[Components, int]:
+    """Return the principal components, and how many of them stand above the noise."""
+    deviation = np.sqrt(background.noise)
+    values, vectors = eigh(covariance / np.outer(deviation, deviation))
+    values, vectors = values[::-1], vectors.T[::-1]
+    independent = n_samples / background.correlation_time
+    n_above = int((values > 1.2 * (1 + np.sqrt(len(values) / independent)) ** 2).sum())
+    wanted = max(n_above, min(_LEAST_LEADING, int(independent / 8)), least)
+    count = min(wanted, int((values > 1e-14 * values[0]).sum()))
+    sizes = np.sqrt(values[:count, None])
+    return Components(vectors[:count] * sizes * deviation, vectors[:count] / sizes / deviation), n_above
+
+
+def _within(leading: Components, known: Components) -> Components:
+    mixtures = known.filters @ leading.patterns.T
+    return leading.mix(whitener(mixtures @ mixtures.T) @ mixtures)
+
+
+def _part_of_burst(
+    samples: FloatArray, others: Components, envelope: FloatArray, noise: FloatArray, subspace: SignalSubspace
+) -> Components:
+    """Return what passed for signal, but comes and goes with the burst.
+
+    A stimulus artifact has several patterns, and some mixture of them may well look like a source.
+    """
+    floor = (noise**2).sum(axis=1).max(initial=0.0)
+    energies, turns = np.linalg.eigh(others.patterns @ others.patterns.T)
+    others = others.mix(turns.T[energies > 1.5 * floor])
+    together = envelope @ (samples @ others.filters.T) ** 2 * envelope.mean() / (envelope @ envelope)
+    energies = (others.patterns**2).sum(axis=1)
+    leaks = np.einsum("ij,ij->i", others.patterns @ subspace.outside.metrics[0], others.patterns) / energies
+    needed = np.where(energies > 0.015 * envelope.mean(), 0.25, 0.6)
+    return others.pick(np.flatnonzero((together > needed) & (leaks > 0.25 * subspace.outside.worst_leak[0])))
+
+
+def _from_rest(courses: FloatArray) -> FloatArray:
+    return courses - np.median(courses, axis=0)
+
+
+def _smoothed(power: FloatArray) -> FloatArray:
+    return np.maximum(uniform_filter1d(power, max(1, len(power) // _STRETCHES), axis=0), 0)
