@@ -11,16 +11,13 @@ from typing import TYPE_CHECKING
 import click
 
 from rtdssp.cli.console import log, logging_to_stderr, on_signal, status_line
-from rtdssp.cli.scenes import scene_recording, seconds_option
+from rtdssp.cli.scenes import TRIGGER, scene_recording, seconds_option
 from rtdssp.service.settings import RunSettings
 from rtdssp.simulate.scenes import SCENES, make_scene
 
 if TYPE_CHECKING:
-    from rtdssp.service.status import Status
-    from rtdssp.simulate.scene import Scene
-    from rtdssp.streams.model import Block, Recording
-
-Received = list[tuple["Block", float]]  # each block, and when it reached the receiver
+    from rtdssp.cli.demo_summary import Received
+    from rtdssp.streams.model import Recording
 
 
 @click.command("demo")
@@ -32,17 +29,19 @@ Received = list[tuple["Block", float]]  # each block, and when it reached the re
     type=click.Choice(SCENES),
     help="What to simulate.",
 )
-@seconds_option(15.0)
-def command(name: str, seconds: float) -> None:
+@seconds_option("15, or 10 for msg-stim")
+def command(name: str, seconds: float | None) -> None:
     """Clean a simulated recording live, and measure the result. Needs no file or network."""
     from rtdssp.streams.loopback import confine_lsl, free_port
 
+    seconds = seconds or (10.0 if name == "msg-stim" else 15.0)
     stop = threading.Event()
     with logging_to_stderr(), on_signal(stop.set), tempfile.TemporaryDirectory() as folder:
         confine_lsl(Path(folder))
         log.info(
             "simulating %g s of %s and preparing the filter (the first start compiles it)", seconds, name
         )
+        from rtdssp.cli.demo_summary import summary
         from rtdssp.service.assembly import live_service, tune_interpreter
 
         scene = make_scene(name, seconds)
@@ -51,7 +50,7 @@ def command(name: str, seconds: float) -> None:
             "in": f"lsl://rtdssp-demo-{uuid.uuid4().hex[:8]}",
             "out": f"tcp://127.0.0.1:{free_port()}",
         }
-        settings = RunSettings.parse(addresses)
+        settings = RunSettings.parse(addresses | ({} if scene.trigger is None else {"events": TRIGGER}))
         closed = threading.Event()
         with ThreadPoolExecutor() as pool:
             try:
@@ -66,7 +65,7 @@ def command(name: str, seconds: float) -> None:
                 closed.set()
         sending.result()
         log.info("done")
-    click.echo(_summary(scene, receiving.result(), service.status()))
+    click.echo(summary(scene, receiving.result(), service.status()))
 
 
 def _send(recording: "Recording", name: str, stop: threading.Event) -> None:
@@ -80,7 +79,7 @@ def _send(recording: "Recording", name: str, stop: threading.Event) -> None:
             stop.set()
 
 
-def _receive(endpoint: str, closed: threading.Event) -> Received:
+def _receive(endpoint: str, closed: threading.Event) -> "Received":
     from rtdssp.streams.clock import now
     from rtdssp.streams.model import Block
     from rtdssp.streams.zeromq import ZmqSource
@@ -93,39 +92,3 @@ def _receive(endpoint: str, closed: threading.Event) -> Received:
             elif event is None and closed.is_set():
                 break
     return received
-
-
-def _summary(scene: "Scene", received: Received, status: "Status") -> str:
-    import numpy as np
-
-    if not received:
-        return "Stopped before any sample was cleaned."
-    times = np.concatenate([block.times for block, _ in received])
-    # The last sample is never skipped, so it anchors the rest.
-    counts = status.counts
-    last = counts.samples_in + counts.samples_missing - 1
-    columns = last + np.round((times - times[-1]) * scene.sfreq).astype(int)
-    cleaned = np.hstack([block.data for block, _ in received])[: len(scene.signal)]
-    half = len(times) // 2
-    cleaned, columns = cleaned[:, half:], columns[half:]
-    # MEG sensors have arbitrary offsets, so the filter leaves a constant on each channel.
-    signal, interference, error = (
-        part - part.mean(axis=1, keepdims=True)
-        for part in (
-            scene.signal[:, columns],
-            scene.interference[:, columns],
-            cleaned - scene.truth[:, columns],
-        )
-    )
-    norm = np.linalg.norm
-    delays = 1e3 * np.array([arrived - block.times[-1] for block, arrived in received])
-    median, p99 = np.percentile(delays, (50, 99))
-    kept = 1 + np.vdot(error, signal) / np.vdot(signal, signal)
-    return (
-        "\nMeasured at the receiver, against the simulation's truth (second half, offsets removed):\n"
-        f"  interference  {norm(interference) / norm(signal):.0f} times the signal\n"
-        f"  suppression   {20 * np.log10(norm(interference) / norm(error)):.1f} dB\n"
-        f"  signal kept   {100 * kept:.1f} % of its amplitude\n"
-        f"  latency       {median:.1f} ms from sender to receiver (99th percentile: {p99:.1f} ms)\n"
-        f"  samples       {counts.samples_in} in, {len(times)} received, {counts.samples_skipped} skipped"
-    )

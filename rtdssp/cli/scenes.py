@@ -9,8 +9,10 @@ if TYPE_CHECKING:
     from rtdssp.simulate.scene import Scene
     from rtdssp.streams.model import Recording
 
+TRIGGER = "STI 014"
 
-def seconds_option(default: float | None) -> Callable[[Callable], Callable]:
+
+def seconds_option(defaults: str) -> Callable[[Callable], Callable]:
     def check(ctx: click.Context, parameter: click.Parameter, seconds: float | None) -> float | None:
         if seconds is not None and not 1 <= seconds <= 600:
             raise click.BadParameter("it must be from 1 to 600, since a scene is held in memory.")
@@ -18,12 +20,10 @@ def seconds_option(default: float | None) -> Callable[[Callable], Callable]:
 
     return click.option(
         "--seconds",
-        default=default,
-        show_default=True,
         type=float,
         metavar="N",
         callback=check,
-        help="Its length.",
+        help=f"Its length.  [default: {defaults}]",
     )
 
 
@@ -37,6 +37,6 @@ def scene_recording(name: str, scene: "Scene") -> "Recording":
 
     channels, data = [Channel(sensor, unit="0") for sensor in scene.sensors.names], scene.data
     if scene.trigger is not None:
-        channels, data = [*channels, Channel("STI 014", "stim", "0")], np.vstack([data, scene.trigger])
+        channels, data = [*channels, Channel(TRIGGER, "stim", "0")], np.vstack([data, scene.trigger])
     info = StreamInfo(f"simulated {name}", scene.sfreq, tuple(channels))
     return MemoryRecording(with_sensors(info, range(len(scene.sensors.names)), scene.sensors), data)

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import click
 
-from rtdssp.cli.scenes import scene_recording, seconds_option
+from rtdssp.cli.scenes import TRIGGER, scene_recording, seconds_option
 from rtdssp.simulate.scenes import SCENES, make_scene
 
 
 @click.command("simulate", epilog=f"Scenes: {', '.join(SCENES)}.")
 @click.argument("scene", metavar="SCENE", type=click.Choice(SCENES, case_sensitive=False))
 @click.argument("output", type=click.Path(path_type=Path))
-@seconds_option(None)
+@seconds_option("30, or 10 for msg-stim")
 @click.option(
     "--seed", default=0, show_default=True, metavar="N", type=click.IntRange(0), help="Of the random numbers."
 )
@@ -22,6 +22,9 @@ def command(scene: str, output: Path, seconds: float | None, seed: int, overwrit
     from rtdssp.streams.playback import copy
 
     with whole_file(output, overwrite) as sink:
-        recording = scene_recording(scene, make_scene(scene, seconds, seed))
+        simulated = make_scene(scene, seconds, seed)
+        recording = scene_recording(scene, simulated)
         copy(recording, sink)
     click.echo(f"wrote {output}: {recording.n_times / recording.info.sfreq:g} s of {recording.info}")
+    if simulated.trigger is not None:
+        click.echo(f'Its artifact shows only in the average, so clean it with --events "{TRIGGER}".')
