@@ -9,6 +9,8 @@ from rtdssp.geometry.source_space import fit_sphere
 
 #: MNE's default for ``st_correlation``.
 CORRELATION = 0.98
+#: Time courses compared on each side. Left to the data, the count stays too low for seconds at a low rate.
+N_COURSES = 20
 
 _ORDERS = (8, 7, 6, 5)  # 8 is usual; a smaller array takes the highest that leaves it an outside
 _MAG_SCALE = 100.0  # MNE's weight of a magnetometer against a planar gradiometer

@@ -1,6 +1,5 @@
 """Averages as MNE's ``-ave.fif``."""
 
-import tempfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -9,9 +8,8 @@ import numpy as np
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.filters.averager import Average
-from rtdssp.streams.fif import _measurement_info
+from rtdssp.streams.fif import _measurement_info, add_history, staged
 from rtdssp.streams.model import StreamInfo
-from rtdssp.streams.paths import check_writable
 from rtdssp.streams.units import si_factor
 
 _RAW = " (raw)"
@@ -33,17 +31,15 @@ def write_averages(
         measurement = mne.pick_info(info.measurement or _measurement_info(info), picks)
         pairs = zip(measurement["ch_names"], picks, strict=True)
         measurement["bads"] = [name for name, pick in pairs if info.channels[pick].name in bads]
-        measurement["description"] = "\n".join(filter(None, (measurement["description"], info.history)))
+        add_history(measurement, info.history)
         versions = [(a, a.cleaned, "") for a in averages] + [(a, a.raw, _RAW) for a in averages]
         evokeds = [
             mne.EvokedArray(data * to_si, measurement, a.times[0], a.name + suffix, a.n_accepted)
             for a, data, suffix in versions
         ]
         try:
-            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rtdssp-") as folder:
-                mne.write_evokeds(Path(folder) / path.name, evokeds)
-                check_writable(path, overwrite)
-                (Path(folder) / path.name).replace(path)
+            with staged(path, overwrite) as place:
+                mne.write_evokeds(place, evokeds)
         except OSError as error:
             raise UserError(f"cannot write {path}: {error.strerror or error}.") from error
 

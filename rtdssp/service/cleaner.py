@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from rtdssp.errors import UserError
-from rtdssp.filters.harmonics import CORRELATION, harmonic_basis
+from rtdssp.filters.harmonics import CORRELATION, N_COURSES, harmonic_basis
 from rtdssp.filters.streaming import StreamingDSSP
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Report
@@ -24,11 +24,13 @@ class Cleaner(SensorProcessor):
         super().__init__(info, settings, sensors)
         model = self.model
         inside, n_signal, threshold = model.leadfield, settings.n_signal, settings.threshold
+        n_in, n_out = settings.n_in, settings.n_out
         if settings.method == "tsss":
             if model.sensors is None:
                 raise UserError("tsss needs the sensors' positions. Give them with --sensors.")
             inside = harmonic_basis(model.sensors)
             n_signal, threshold = inside.shape[1], threshold or CORRELATION
+            n_in, n_out = (given or max(N_COURSES, settings.rank or 0) for given in (n_in, n_out))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             self.filter = StreamingDSSP(
@@ -36,8 +38,8 @@ class Cleaner(SensorProcessor):
                 info.sfreq,
                 settings.window,
                 n_signal,
-                settings.n_in,
-                settings.n_out,
+                n_in,
+                n_out,
                 threshold,
                 settings.rank,
                 ch_names=model.names,

@@ -27,6 +27,11 @@ _COUNTERS = {
     "connections": "Times that the source was found.",
     "malformed_messages": "Input messages dropped as malformed.",
 }
+_AVERAGES = (
+    ("trials_accepted", "Trials in the average.", "n_accepted"),
+    ("trials_rejected", "Trials left out of it.", "n_rejected"),
+    ("average_snr", "The cleaned average's RMS over that of its noise.", "snr"),
+)
 
 
 class _StatusCollector(Collector):
@@ -57,6 +62,11 @@ class _StatusCollector(Collector):
             written.add_metric([recording.path], recording.n_written)
             lost.add_metric([recording.path], recording.n_lost)
         yield from (written, lost)
+        for name, text, attribute in _AVERAGES if status.filter.averages is not None else ():
+            family = GaugeMetricFamily(f"rtdssp_{name}", text, labels=["condition"])
+            for average in status.filter.averages or ():
+                family.add_metric([average.name], getattr(average, attribute))
+            yield family
 
 
 @contextmanager

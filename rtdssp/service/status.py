@@ -14,6 +14,7 @@ from rtdssp.streams.model import StreamInfo
 State = Literal["waiting", "running", "stalled", "unusable", "stopped"]
 
 _RECENT = 2048  # blocks
+_MOST_SHOWN = 2  # conditions that fit on a line
 
 
 @dataclass
@@ -53,7 +54,7 @@ class Status:
         parts = [
             f"{self.rate:.0f} Hz",
             f"rank {self.filter.rank}",
-            f"suppression {self.filter.suppression_db:.1f} dB",
+            self._progress(),
             f"delay {1e3 * self.latency_median:.1f} ms (99 %: {1e3 * self.latency_p99:.1f})",
         ]
         extras = {
@@ -62,11 +63,18 @@ class Status:
             "bad": len(self.filter.bads),
         }
         parts += [f"{name} {count}" for name, count in extras.items() if count]
-        if (averages := self.filter.averages) is not None:
-            parts[1:3] = [*([str(average) for average in averages] or ["no trial yet"]), parts[1]]
         parts += [f"NO EVENT for {self.filter.silence:.0f} s"] * bool(self.filter.silence)
         parts += ["BYPASSED"] * self.filter.bypassed + ["frozen"] * self.filter.frozen
         return " | ".join(parts + self.problems)
+
+    def _progress(self) -> str:
+        averages = self.filter.averages
+        if averages is None:
+            return f"suppression {self.filter.suppression_db:.1f} dB"
+        if len(averages) <= _MOST_SHOWN:
+            return " | ".join(map(str, averages)) or "no trial yet"
+        accepted, rejected = sum(a.n_accepted for a in averages), sum(a.n_rejected for a in averages)
+        return f"{len(averages)} conditions: {accepted} trials, {rejected} rejected"
 
 
 class Ledger:

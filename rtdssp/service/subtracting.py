@@ -81,7 +81,7 @@ class ProjectingProcessor(SubtractingProcessor):
         self._project()
 
     def _project(self) -> None:
-        """Fit the patterns to the good channels alone, and take them from every channel."""
+        """Fit the patterns to the channels that are good now."""
         weights = self._scale * ~self._marked
         filters = np.linalg.pinv(self._patterns * weights[:, None]) * weights
         self._subtractor.install(Components(self._patterns.T, filters))
@@ -91,6 +91,8 @@ class ProjectingProcessor(SubtractingProcessor):
         self._project()
 
     def _mark(self, name: str, bad: bool) -> None:
+        if not bad and name in self._bad_at_start:
+            raise UserError(f'the patterns were found without "{name}". Start again to take it back.')
         super()._mark(name, bad)
         self._project()
 

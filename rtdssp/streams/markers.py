@@ -15,7 +15,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import wire
 from rtdssp.streams.address import Address
 from rtdssp.streams.lsl import LslMarkers, resolve
-from rtdssp.streams.model import Block, End, Event, Marker, Source, StreamInfo
+from rtdssp.streams.model import Block, Event, Marker, Source, StreamInfo
 from rtdssp.streams.zeromq import connect_input, make_socket
 
 log = logging.getLogger(__name__)
@@ -55,10 +55,10 @@ class WithMarkers:
                         yield event
                     elif isinstance(event, Block):
                         yield replace(event, markers=event.markers + markers)
-                    elif isinstance(event, End):
-                        yield from (Block.of_markers(info, markers), event)
-                    else:
+                    elif isinstance(event, StreamInfo):
                         yield from (event, Block.of_markers(info, markers))
+                    else:
+                        yield from (Block.of_markers(info, markers), event)
         finally:
             stop.set()
             thread.join()
