@@ -22,6 +22,7 @@ from rtdssp.streams.readers import open_recording
 
 COMMAND = (sys.executable, "-m", "rtdssp")
 GROWTH = 1.2
+QUIET = subprocess.DEVNULL
 
 
 def repeat(source: Path, target: Path, times: int) -> None:
@@ -36,7 +37,7 @@ def repeat(source: Path, target: Path, times: int) -> None:
 
 def peak_megabytes(*arguments: object) -> float:
     """Run a command to its end, and return the most resident memory that it was seen to hold."""
-    with psutil.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.DEVNULL) as process:
+    with psutil.Popen([*COMMAND, *map(str, arguments)], stdout=QUIET, stderr=QUIET) as process:
         peak = 0
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 RECORDING = "a complete recording in a supported format"
 
 
-def is_fif(path: Path) -> bool:
+def _is_fif(path: Path) -> bool:
     return path.name.lower().endswith((".fif", ".fif.gz"))
 
 
@@ -46,7 +46,7 @@ def read_raw(path: Path) -> Any:
 
     path = _main_file(path)
     with reading_with_mne(path):
-        if is_fif(path):
+        if _is_fif(path):
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
         elif run := _4d_run(path):
             head_shape = run.with_name("hs_file")
@@ -69,7 +69,7 @@ def read_raw(path: Path) -> Any:
 
 def read_trials(path: Path) -> list[Any]:
     """Return the ``mne.Evoked`` or the one ``mne.Epochs`` of a FIF file; nothing for any other file."""
-    if not is_fif(path):
+    if not _is_fif(path):
         return []
     import mne
 
@@ -92,7 +92,7 @@ def read_info(path: Path) -> Any:
     """Return the ``mne.Info`` of a recording or a forward solution."""
     import mne
 
-    if not is_fif(path):
+    if not _is_fif(path):
         return read_raw(path).info
     with reading_with_mne(path):
         try:
