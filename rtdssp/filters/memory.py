@@ -3,7 +3,8 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.kernels.subspace import jacobi_svd, product
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import jacobi_svd
 from rtdssp.methods.components import Components
 
 # In windows. At the default 10 s, a stimulator that rests for 5 min keeps a third of its evidence.
@@ -26,7 +27,7 @@ class Memory:
     ) -> None:
         """Take in a block that is ``share`` of a window long. ``noise`` is each filter's noise variance."""
         filters = known.filters / np.sqrt(noise)[:, None]
-        responses = product(filters, block)
+        responses = symmetric_product(filters, block)
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > _ACTIVE * n_samples
         new = turns[active] @ responses / np.sqrt(powers[active, None])

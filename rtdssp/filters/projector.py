@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from rtdssp.arrays import BoolArray, FloatArray
+from rtdssp.arrays import FloatArray
 from rtdssp.filters.health import JUMPED, NOISY, Health
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection as k
-from rtdssp.kernels.subspace import product, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 from rtdssp.methods.verdict import Judge
@@ -32,6 +33,7 @@ class Projector:
         scale = subspace.scale
         n, slots = len(scale), max_rank + k.GUARD_SLOTS
         self.max_rank = max_rank
+        self.active = np.zeros(0, dtype=bool)  # which components were on when they were installed
         self._states = np.zeros(1, dtype=k.STATE)
         self.state = state = self._states[0]
         self._channels = np.zeros((k.CHANNEL_ROWS, n))
@@ -41,7 +43,7 @@ class Projector:
         self._staged = np.zeros((STAGE_LENGTH, n))
         self._probes, self._means = np.zeros((_PROBES, n)), np.zeros((_MEANS, n))
         self._channels[k.SCALE], self._channels[k.UNSCALE] = scale, 1 / scale
-        self._channels[k.HEALTHY], self._channels[k.PREVIOUS] = 1.0, np.nan
+        self._channels[k.BELIEVED], self._channels[k.LATEST] = 1.0, np.nan
 
         def rate(seconds: float) -> float:
             return -np.expm1(-1 / (seconds * sfreq))
@@ -52,7 +54,6 @@ class Projector:
         state["fade_rate"] = 1 - rate(_FADE_TIME)
         state["gate_rate"] = rate(_GATE_TIME)
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
-        state["worth"], state["refit"] = _WORTH, _REFIT
         state["alert_length"] = _ALERT_TIME * sfreq
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
         state["restart"], state["probe_stride"], state["mean_length"] = k.FIRST_SAMPLE, 1, 1
@@ -74,7 +75,7 @@ class Projector:
 
     def centred_probes(self, count: int) -> FloatArray:
         centred = self.probes(count) - self._channels[k.CENTRE]
-        return np.where((self._channels[k.HEALTHY] > 0) & np.isfinite(centred), centred, 0.0)
+        return np.where((self._channels[k.BELIEVED] > 0) & np.isfinite(centred), centred, 0.0)
 
     def means(self) -> FloatArray:
         return self._means[: self.state["n_means"]]
@@ -103,7 +104,7 @@ class Projector:
         )
 
     def set_health(self, health: Health) -> None:
-        self._channels[k.HEALTHY], self._channels[k.TRUSTED] = health.believed, health.healthy
+        self._channels[k.BELIEVED], self._channels[k.HEALTHY] = health.believed, health.healthy
         self._channels[k.UNSCALE] = 1 / self._channels[k.SCALE]
         self._channels[k.UNSCALE, health.dead] = 0
 
@@ -137,74 +138,66 @@ class Projector:
         matrix[dead] = np.eye(len(matrix))[dead]
         return matrix
 
-    def install(
-        self, known: Components, background: Background, judge: Judge, n_window: int, adaptive: bool
-    ) -> BoolArray:
-        """Make ``known`` the filter, without a step in the output. Return which components are active."""
+    def install(self, known: Components, background: Background, n_window: int, adaptive: bool) -> None:
+        """Make ``known`` the filter, in place of the last one and of the guard's, without a step."""
         state, channels, rank = self.state, self._channels, len(known)
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
-        state["max_guards"] = k.GUARD_SLOTS * adaptive
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
         vectors[k.PATTERN], vectors[k.STRICT], vectors[k.QUIET] = known.patterns, known.filters, quiet.filters
-        vectors[k.KNOWN :] = 0
-        for level, metric in enumerate(self._outside.metrics):
-            weighted = product(known.patterns, metric)
+        vectors[k.KNOWN_WIDE :] = 0
+        for plane, metric in zip(vectors[k.KNOWN_WIDE :], self._outside.metrics, strict=True):
+            weighted = symmetric_product(known.patterns, metric)
             root = whitener(weighted @ known.patterns.T)
-            vectors[k.KNOWN + level, : len(root)] = root @ weighted
-        channels[k.OUTSIDE_GAIN] = self._outside.metrics[0].diagonal() - (vectors[k.KNOWN] ** 2).sum(axis=0)
+            plane[: len(root)] = root @ weighted
+        channels[k.WIDE_GAIN] = self._outside.metrics[0].diagonal() - (vectors[k.KNOWN_WIDE] ** 2).sum(axis=0)
 
-        recent = self.centred_probes(32)
-        courses = recent @ known.filters.T
-        components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
-        components[k.EVIDENCE], components[k.GAIN] = n_window, 1.0
-        components[k.POWER] = (courses[-8:] ** 2).sum(axis=0) / 8 * state["leak_rate"]
-        last = channels[k.CENTRED] * channels[k.HEALTHY]
-        components[k.LEAK] = (quiet.filters - known.filters) @ last
+        powers = ((self.centred_probes(16) @ known.filters.T) ** 2).sum(axis=0) / 16
+        noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
+        self.active = (powers > 1.8 * noise) | (not adaptive or not state["n_probes"])
+        components[k.EVIDENCE], components[k.GAIN], components[k.POWER] = (
+            n_window,
+            1.0,
+            powers * state["leak_rate"],
+        )
+        last, difference = channels[k.CENTRED] * channels[k.BELIEVED], quiet.filters - known.filters
+        components[k.LEAK] = difference @ last
         # The share of a broad signal that the quiet filters would take, and the variance that it leaks.
-        shared = product(quiet.filters - known.filters, background.subspace.gram)
-        lost = float(np.vdot(shared, known.patterns)) / len(last)
-        state["tolerance"] = _TOLERATED_LOSS / max(lost, _TOLERATED_LOSS)
-        leaked = np.einsum("ij,ij->i", shared, quiet.filters - known.filters) * background.signal
-        components[k.USUAL_LEAK] = leaked + state["leak_rate"] * components[k.NOISE] / 2
-        # The step is judged without the sample's own noise, which the two filters treat differently.
-        removed = channels[k.CENTRED] - channels[k.RESIDUAL]
-        channels[k.RESIDUAL] = channels[k.CENTRED] - (known.filters @ last) @ known.patterns
-        step = removed - (channels[k.CENTRED] - channels[k.RESIDUAL])
-        channels[k.FADE] += step
-        if len(recent) >= 8 and background.n_seen:
-            self._arm_guard(recent - courses @ known.patterns, background, judge)
-        return ((courses**2).sum(axis=0) >= 1.5 * len(recent) * components[k.NOISE]) | (not adaptive)
+        shared = symmetric_product(difference, background.subspace.gram)
+        state["tolerance"] = _TOLERATED_LOSS / max(
+            np.vdot(shared, known.patterns) / len(last), _TOLERATED_LOSS
+        )
+        leaked = (shared * difference).sum(axis=1) * background.signal
+        components[k.USUAL_LEAK] = leaked + state["leak_rate"] * noise / 2
+        residual = channels[k.CENTRED] - (known.filters @ last) @ known.patterns
+        channels[k.FADE] += residual - channels[k.RESIDUAL]
+        channels[k.RESIDUAL] = residual
 
-    def _arm_guard(self, residuals: FloatArray, background: Background, judge: Judge) -> None:
-        state, residuals = self.state, residuals * self._channels[k.TRUSTED]
-        outside = np.einsum("ij,ij->i", product(residuals, self._outside.metrics[0]), residuals)
-        outside -= ((residuals @ self._vectors[k.KNOWN, : state["rank"]].T) ** 2).sum(axis=1)
-        low, middle, high = np.sort(outside)[np.array([1, 3, 5]) * len(outside) // 6]
-        limit = max(1.15 * middle + _SIGMAS * (high - low), 1e-12 * background.rest)
-        energy = np.sort(np.einsum("ij,ij->i", residuals, residuals))[len(residuals) // 2]
-        # Smoothing lowers the sensor noise in both, but not what drifts, which the probes' mean shows.
-        rate = state["smooth_rate"]
-        lowered = 1 - min(1.0, background.correlation_time * rate / (2 - rate))
-        noise = background.noise * self._channels[k.TRUSTED]
-        white = min(0.9 * background.outside_noise[0], 0.95 * middle)
-        smooth_limit = limit * (1 - lowered * white / (middle + 1e-300))
-        smooth_energy = max(energy - lowered * noise.sum(), 0.1 * energy)
+    def arm_guard(self, known: Components, background: Background, judge: Judge) -> None:
+        """Tell the guard what a cleaned sample usually looks like."""
+        state, outside = self.state, self._outside
+        residuals = known.residual(self.centred_probes(32)) * self._channels[k.HEALTHY]
+        if len(residuals) < 8 or not background.n_seen:
+            return
+        wide = (symmetric_product(residuals, outside.metrics[0]) * residuals).sum(axis=1)
+        wide -= ((residuals @ self._vectors[k.KNOWN_WIDE, : state["rank"]].T) ** 2).sum(axis=1)
+        low, middle, high = np.sort(wide)[np.array([1, 3, 5]) * len(wide) // 6]
+        limit = max(1.15 * middle + 2.2 * (high - low), 1e-12 * background.rest)  # about five deviations up
+        energy = np.sort((residuals**2).sum(axis=1))[len(residuals) // 2]
+        # Smoothing lowers the sensor noise in both, but not what drifts.
+        lowered = 1 - min(
+            1.0, background.correlation_time * state["smooth_rate"] / (2 - state["smooth_rate"])
+        )
+        white = min(0.9 * background.outside_noise[0] / (middle + 1e-300), 0.95)
+        smooth_energy = max(energy - lowered * (background.noise @ self._channels[k.HEALTHY]), 0.1 * energy)
         watches = state["watches"]
-        watches[k.USUAL_ENERGY], watches[k.OUTSIDE_LIMIT] = (energy, smooth_energy), (limit, smooth_limit)
-        watches[k.GATE] = 1.5 * watches[k.USUAL_ENERGY]
-        state["settled"] = (
-            background.n_seen >= 64
-        )  # sooner, what is not yet learned may pass for a bad channel
-        state["narrow_share"] = 1.2 * self._outside.white_leak[1] / self._outside.white_leak[0]
-        state["worst_leak"] = self._outside.worst_leak
-        state["calibration_leak"] = judge.calibration_leak
+        watches[k.USUAL_ENERGY] = energy, smooth_energy
+        watches[k.OUTSIDE_LIMIT] = limit, limit * (1 - lowered * white)
+        watches[k.GATE] = k.LARGE * watches[k.USUAL_ENERGY]
+        state["settled"] = background.n_seen >= 64  # sooner, an unlearned source may pass for a bad channel
+        state["narrow_share"] = 1.2 * outside.white_leak[1] / outside.white_leak[0]
+        state["worst_leak"], state["calibration_leak"] = outside.worst_leak, judge.calibration_leak
         state["least_calibration_leak"] = judge.least_calibration_leak
         state["ceiling"] = (
             1e12 * np.sqrt(energy + background.rest) + 1e3 * np.abs(self._channels[k.CENTRE]).max()
         )
-
-
-_SIGMAS = 2.2
-_WORTH = 4.0
-_REFIT = 2.5

@@ -1,8 +1,6 @@
 """DSSP on a live stream."""
 
-import warnings
 from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +21,8 @@ from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 from rtdssp.methods.intersection import Options, PaperEstimator
 
-_REFRESH_TIME = 0.2
-_ONSET_TIME = 0.03  # from the guard's first catch to the refresh that takes over
+_INTERVAL_TIME = 0.25
+_FIRST_TIME = 0.025  # from the start, or from the guard's first catch, to the next refresh
 _NOISE_TIME = 2.0
 _MEAN_TIME = 0.025
 _SETTLING_TIME = 0.25
@@ -119,12 +117,12 @@ class StreamingDSSP:
     @property
     def rank(self) -> int:
         """The number of components being removed now; remembered sources that are off do not count."""
-        return int(self._active.sum() + self._projector.state["n_guards"])
+        return int(self._projector.active.sum() + self._projector.state["n_guards"])
 
     @property
     def patterns(self) -> FloatArray:
         """The field of each of those components at its usual size, shape (n_channels, rank)."""
-        rows = np.vstack([self._known.patterns[self._active], self._projector.guard_patterns()])
+        rows = np.vstack([self._known.patterns[self._projector.active], self._projector.guard_patterns()])
         return (rows / self._subspace.scale).T
 
     @property
@@ -203,7 +201,8 @@ class StreamingDSSP:
             trend_time=self._window_length / self._sfreq / 4 if options.given else None,
         )
         self._projector.set_health(self._health)
-        self._frozen, self._n_samples, self._probes_seen = False, 0, 0
+        self._frozen = self._surveys_turn = False
+        self._n_samples = self._n_calm = 0  # since the start, and since the guard last caught a source
         self._install(Components.none(n_channels))
         self._begin_interval()
 
@@ -242,8 +241,9 @@ class StreamingDSSP:
 
     def _react(self, reason: int, samples: np.ndarray, position: int) -> None:
         if reason == projection.ONSET:
-            soon = self._projector.state["n_samples"] + max(self._samples(_ONSET_TIME), _LEAST_INTERVAL)
-            self._interval = min(self._interval, soon)
+            count = int(self._projector.state["n_samples"])
+            self._interval = min(self._interval, count + max(self._samples(_FIRST_TIME), _LEAST_INTERVAL))
+            self._n_calm = -count
             return
         if reason == projection.NOT_FINITE:
             self._health.faults |= dict.fromkeys(
@@ -259,10 +259,13 @@ class StreamingDSSP:
             self._window.add(staged)
 
     def _begin_interval(self) -> None:
-        """Plan the next refresh. They come ever less often from the start, while every sample still counts."""
-        longest = max(min(self._samples(_REFRESH_TIME), self._window.block_length), _LEAST_INTERVAL)
-        growing = max(self._n_samples // 3, _LEAST_INTERVAL) if self._n_samples else _FIRST_INTERVAL
+        """Plan the next stretch. They grow from the start and from each onset, while every sample counts."""
+        longest = max(min(self._samples(_INTERVAL_TIME), self._window.block_length), _LEAST_INTERVAL)
+        shortest = max(self._samples(_FIRST_TIME), _LEAST_INTERVAL if self._n_samples else _FIRST_INTERVAL)
+        growing = max(self._n_calm // (4 if self._n_calm == self._n_samples else 1), shortest)
         self._interval = min(longest, growing)
+        # In calm, refreshes and surveys take turns, which halves both their cost and the longest delay.
+        self._calm = self._n_calm > 12 * longest
         self._probes_seen = int(self._projector.state["n_probes"])
         self._projector.begin_interval(
             probe_stride=max(self._interval // _PROBES_PER_REFRESH, 1),
@@ -273,6 +276,7 @@ class StreamingDSSP:
         count = int(self._projector.state["n_samples"])
         self._flush()
         self._n_samples += count
+        self._n_calm += count
         # At first the output's offset follows the input's mean; later that would let slow interference in.
         settled = self._frozen or self._n_samples > self._samples(_SETTLING_TIME)
         self._projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
@@ -282,31 +286,39 @@ class StreamingDSSP:
                 share = n_block / self._window_length
                 self._memory.absorb(block, n_block, share, self._known, self._projector.noise())
             self._window.close_block()
+        self._surveys_turn = not self._surveys_turn
+        both = not self._calm or self._projector.state["n_guards"] > 0
         if self.hurry:
             self.n_postponed += 1
-        elif self._subspace.healthy.sum() > 1:
-            self._refresh(count)
         else:
-            self._check_health(0)
+            if (both or not self._surveys_turn) and not self._frozen and self._subspace.healthy.sum() > 1:
+                self._refresh()
+            if both or self._surveys_turn:
+                self._survey(count if both else 2 * count)
         self._begin_interval()
 
-    def _refresh(self, count: int) -> None:
+    def _refresh(self) -> None:
+        """Bring the patterns and their filters up to date with the window."""
+        window, hints = self._window, self._projector.guard_patterns()
+        if window.n_samples:
+            self._install(
+                self._estimator.estimate(window.total(), window.n_samples, self._memory.factor, hints)
+            )
+
+    def _survey(self, n_samples: int) -> None:
+        """Follow the noise, the signal's level and the channels' health."""
         projector, known = self._projector, self._known
         n_new = int(projector.state["n_probes"]) - self._probes_seen
-        if not self._frozen and self._window.n_samples:
-            known = self._estimator.estimate(
-                self._window.total(), self._window.n_samples, self._memory.factor, projector.guard_patterns()
-            )
-        if n_new > 1 and len(projector.means()):
+        if n_new > 1 and len(projector.means()) and self._subspace.healthy.sum() > 1:
             self._background.observe(
                 projector.centred_probes(n_new),
                 projector.means(),
                 int(projector.state["mean_length"]),
                 known,
                 known if self._frozen else self._estimator.strong,
-                count / self._samples(_NOISE_TIME),
+                n_samples / self._samples(_NOISE_TIME),
             )
-        self._install(known)
+            projector.arm_guard(known, self._background, self._estimator.judge)
         self._check_health(n_new)
 
     def _check_health(self, n_new: int) -> None:
@@ -355,24 +367,22 @@ class StreamingDSSP:
     def _install(self, known: Components, evidence: int | None = None) -> None:
         adaptive = not (self._frozen or self._options.given or self._options.rank is not None)
         self._known = known
-        self._active = self._projector.install(
-            known, self._background, self._estimator.judge, evidence or self._window.n_samples, adaptive
-        )
+        self._projector.install(known, self._background, evidence or self._window.n_samples, adaptive)
 
 
-_warming = False
+_warmed = False
 
 
-@cache
 def warm_up() -> None:
     """Compile or load every kernel now, so that the first samples do not wait for it."""
-    global _warming
-    if _warming:
+    global _warmed
+    if _warmed:
         return
-    _warming = True
+    _warmed = True
     rng = np.random.default_rng(0)
+    leadfield = rng.standard_normal((12, 3))
     data = rng.standard_normal((12, 100)) + 100 * np.outer(rng.standard_normal(12), rng.standard_normal(100))
-    with warnings.catch_warnings(action="ignore"):
-        stream = StreamingDSSP(rng.standard_normal((12, 3)), sfreq=100.0, window=0.5)
+    stream = StreamingDSSP(leadfield, sfreq=100.0, window=0.5)
     stream.process(data)
     stream.process(data.astype(np.float32))
+    projection.allowed_leak(stream._subspace.outside.shallow_voxels, np.ones(12), 1.0)

@@ -9,7 +9,6 @@ from scipy.linalg.lapack import dpotrf, dpotri
 
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.kernels.covariance import mirror
-from rtdssp.kernels.subspace import product
 
 # A direction is outside when the source space reaches it this weakly, relative to the mean direction. The
 # wide outside is the more sensitive, and survives poor calibration; the narrow one is the more selective.
@@ -37,9 +36,9 @@ class SignalSubspace:
     """A lead field's Gram matrix, with every kind of sensor on one scale."""
 
     def __init__(self, leadfield: FloatArray) -> None:
-        self.groups, self.scale = _sensor_groups(np.linalg.norm(leadfield, axis=1))
+        self.groups, self.scale = sensor_groups(np.linalg.norm(leadfield, axis=1))
         scaled = np.ascontiguousarray(leadfield * self.scale[:, None])
-        gram = product(scaled, np.ascontiguousarray(scaled.T))
+        gram = scaled @ scaled.T
         self.gram = gram * (len(gram) / np.trace(gram))
         self.healthy = np.ones(len(gram), dtype=bool)
         self.broad_patterns = self.eigenvectors()[1][:_N_BROAD].copy()  # they hold most of a brain's field
@@ -49,7 +48,7 @@ class SignalSubspace:
         audible = lengths > 0.02 * lengths.max()
         sources = np.ascontiguousarray((scaled[:, audible] / lengths[audible]).T)
         metrics = self._metrics()
-        leaks = np.array([np.einsum("ij,ij->i", product(sources, metric), sources) for metric in metrics])
+        leaks = np.array([np.einsum("ij,ij->i", sources @ metric, sources) for metric in metrics])
         columns = np.flatnonzero(audible)[np.argsort(-leaks[1])]
         shallow = list(dict.fromkeys((columns // 3).tolist()))[:_N_SHALLOW]
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
@@ -92,7 +91,7 @@ class SignalSubspace:
         return np.array([self.precision(level, np.ones(len(self.gram))) for level in _OUTSIDE_LEVELS])
 
 
-def _sensor_groups(sensitivity: FloatArray) -> tuple[list[np.ndarray], FloatArray]:
+def sensor_groups(sensitivity: FloatArray) -> tuple[list[np.ndarray], FloatArray]:
     """Tell kinds of sensor, and units, apart by the gaps between their sensitivities; scale each kind."""
     sensitivity = np.where(sensitivity > 0, sensitivity, np.median(sensitivity[sensitivity > 0]))
     order = np.argsort(sensitivity)

@@ -20,3 +20,8 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline_kernel(function: Function) -> Function:
+    """Compile ``function`` into its callers, where a call for every sample would cost more than it does."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

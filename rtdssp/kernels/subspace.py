@@ -24,12 +24,6 @@ def _rotate(a: FloatArray, b: FloatArray, cos: float, sin: float) -> None:
 
 
 @kernel
-def product(a: FloatArray, b: FloatArray) -> FloatArray:
-    """Return ``a @ b`` through SciPy's BLAS, so that NumPy's thread pool stays asleep."""
-    return np.dot(a, b)
-
-
-@kernel
 def jacobi_svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return ``left, values, right`` with ``matrix = left.T @ diag(values) @ right``, largest first.
 
@@ -108,16 +102,17 @@ def whitener(gram: FloatArray) -> FloatArray:
 
 
 @kernel
-def track(
-    filters: FloatArray, responses: FloatArray, precision: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Take one step of subspace iteration towards the leading solutions of ``P C w = λ w``.
+def white_patterns(filters: FloatArray, responses: FloatArray) -> FloatArray:
+    """Return the patterns of uncorrelated time courses of unit variance. ``responses`` is ``filters @ C``."""
+    return np.dot(whitener(np.dot(filters, responses.T)), responses)
 
-    ``responses`` is ``filters @ C``. Returns ``values``, ``patterns`` and the next ``filters``: the patterns
-    are those of uncorrelated time courses of unit variance, and ``filters @ patterns.T = I``.
+
+@kernel
+def diagonalise(patterns: FloatArray, weighted: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Rotate ``patterns`` to be orthogonal in a metric, in which ``weighted`` is ``patterns @ metric``.
+
+    Returns their energies in it, largest first, the patterns, and filters with ``filters @ patterns.T = I``.
     """
-    patterns = np.dot(whitener(np.dot(filters, responses.T)), responses)
-    weighted = np.dot(patterns, precision)
     turns, values, _ = jacobi_svd(np.dot(patterns, weighted.T))
     patterns, weighted = np.dot(turns, patterns), np.dot(turns, weighted)
     for j in range(len(values)):

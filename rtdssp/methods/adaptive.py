@@ -3,9 +3,10 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.kernels.subspace import jacobi_svd, product, track
+from rtdssp.kernels.covariance import mirror, symmetric_product
+from rtdssp.kernels.subspace import jacobi_svd
 from rtdssp.methods.background import Background
-from rtdssp.methods.components import Components
+from rtdssp.methods.components import Components, track
 from rtdssp.methods.intersection import principal_angles
 from rtdssp.methods.verdict import Judge
 
@@ -24,7 +25,7 @@ class AdaptiveEstimator:
         self.judge = Judge(background)
         self._rng = np.random.default_rng(0)
         self._tracked = self.strong = self._found = Components.none(len(background.noise))
-        self._n_above = 0
+        self._n_above = self._n_estimates = 0
         self._covariance = np.zeros((0, 0))
         self._cosines: FloatArray | None = np.zeros(0)
 
@@ -34,10 +35,13 @@ class AdaptiveEstimator:
         """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns."""
         background, subspace = self._background, self._background.subspace
         start = self._start(hints, n_samples)
-        rows = np.vstack([start, subspace.broad_patterns * subspace.healthy])
-        responses = (product(rows, covariance) + (rows @ memory.T) @ memory) / n_samples
-        values, patterns, filters = track(start, responses[: len(start)], background.precision)
-        self._tracked = Components(patterns, filters)
+        # The array's leak changes slowly, so once it is known it is not measured at every refresh.
+        self._n_estimates += 1
+        broad = subspace.broad_patterns[: None if self._n_estimates < 30 or self._n_estimates % 4 == 0 else 0]
+        rows = np.vstack([start, broad * subspace.healthy])
+        responses = (symmetric_product(rows, covariance) + (rows @ memory.T) @ memory) / n_samples
+        values, self._tracked = track(start, responses[: len(start)], background.precision)
+        patterns = self._tracked.patterns
         self._covariance, self._cosines = covariance, None
 
         # Sample covariances of noise reach up to this many times its level (Marchenko and Pastur).
@@ -54,7 +58,9 @@ class AdaptiveEstimator:
         if not background.n_seen:
             return self._found
 
-        self.judge.observe(responses[len(start) :], self.strong, independent * background.level / level)
+        self.judge.expect_chance(independent * background.level / level)
+        if len(broad):
+            self.judge.observe(responses[len(start) :], self.strong)
         signal = self.judge.signal_in(self.strong, self._found)
         self._found = self.strong
         if len(signal):
@@ -76,8 +82,9 @@ class AdaptiveEstimator:
         """The principal angles within what is tracked. They decide nothing here, so they wait to be asked."""
         if self._cosines is None:
             subspace, precision = self._background.subspace, self._background.precision
-            outside = product(self._tracked.patterns, precision)
-            inside = product(outside, subspace.gram) * subspace.healthy
+            mirror(self._covariance)  # a window has gone on adding to its lower triangle
+            outside = symmetric_product(self._tracked.patterns, precision)
+            inside = symmetric_product(outside, subspace.gram) * subspace.healthy
             self._cosines = principal_angles(self._covariance, inside, outside)[0]
         return self._cosines
 
@@ -97,4 +104,4 @@ class AdaptiveEstimator:
         if not missing and not len(hints):
             return kept
         fresh = np.vstack([hints, self._rng.standard_normal((missing, len(precision)))])
-        return np.vstack([kept, product(fresh, precision)])
+        return np.vstack([kept, symmetric_product(fresh, precision)])

@@ -4,7 +4,8 @@ import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.kernels.subspace import product, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import whitener
 from rtdssp.methods.components import Components
 
 # The strict filters assume a signal this many times stronger than the one seen, so that a focal source
@@ -68,7 +69,9 @@ class Background:
         floor = 1e-11 * _energy(probes) + 1e-200  # data without noise still needs a positive level
         probes = (probes - probes.mean(axis=0)) * np.sqrt(len(probes) / (len(probes) - 1))
         rest, slow_rest = strong.residual(probes) * healthy, strong.residual(means)
-        outside = float(np.vdot(product(slow_rest, self.subspace.outside.metrics[0]), slow_rest)) / len(means)
+        outside = float(
+            np.vdot(symmetric_product(slow_rest, self.subspace.outside.metrics[0]), slow_rest)
+        ) / len(means)
         levels = [
             _energy(removed.residual(probes) * healthy),
             _energy(slow_rest * healthy) * mean_length,
@@ -81,7 +84,9 @@ class Background:
         )
 
         # What the other channels cannot predict of a channel is its own noise.
-        own = (product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(healthy)
+        own = (symmetric_product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(
+            healthy
+        )
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
         # A component that is one channel alone is that channel's noise, however loud, and hides it above.
         patterns = strong.patterns * healthy

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray
-from rtdssp.kernels.subspace import product, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import diagonalise, white_patterns, whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Components:
     @classmethod
     def through(cls, patterns: FloatArray, precision: FloatArray) -> Self:
         """Give ``patterns`` the filters that pass least of a background with this inverse covariance."""
-        weighted = product(patterns, precision)
+        weighted = symmetric_product(patterns, precision)
         root = whitener(weighted @ patterns.T)
         return cls(patterns, (root.T @ root) @ weighted)
 
@@ -56,3 +57,13 @@ class Components:
     def residual(self, samples: FloatArray) -> FloatArray:
         """Return ``samples`` (n_times, n_channels) without these components."""
         return samples - (samples @ self.filters.T) @ self.patterns
+
+
+def track(filters: FloatArray, responses: FloatArray, metric: FloatArray) -> tuple[FloatArray, Components]:
+    """Take one step of subspace iteration towards the leading solutions of ``metric @ C @ w = value * w``.
+
+    ``responses`` is ``filters @ C``. Returns the values and the components, whose filters start the next step.
+    """
+    patterns = white_patterns(filters, responses)
+    values, patterns, filters = diagonalise(patterns, symmetric_product(patterns, metric))
+    return values, Components(patterns, filters)

@@ -6,9 +6,10 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
-from rtdssp.kernels.subspace import jacobi_svd, product, track, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import jacobi_svd, whitener
 from rtdssp.methods.background import Background
-from rtdssp.methods.components import Components
+from rtdssp.methods.components import Components, track
 from rtdssp.methods.verdict import Judge
 
 _SPARE = 8  # directions tracked beyond those used, which speeds the convergence of the last ones
@@ -57,9 +58,9 @@ def principal_angles(
     covariance: FloatArray, inside: FloatArray, outside: FloatArray
 ) -> tuple[FloatArray, Components]:
     """Return the cosines between the time courses of two sets of filters, and the inside principal vectors."""
-    responses = product(inside, covariance)
+    responses = symmetric_product(inside, covariance)
     root = whitener(inside @ responses.T)
-    other = whitener(outside @ product(outside, covariance).T) @ outside
+    other = whitener(outside @ symmetric_product(outside, covariance).T) @ outside
     _, cosines, turns = jacobi_svd(other @ responses.T @ root.T)
     count = min(len(root), len(other))
     mixture = turns[:count] @ root
@@ -105,9 +106,9 @@ class PaperEstimator:
             return self.strong
         # A threshold this low also lets in strong sources, through the little of them that leaks outside.
         subspace = background.subspace
-        self.judge.observe(
-            product(subspace.broad_patterns * subspace.healthy, covariance), self.strong, independent
-        )
+        broad = subspace.broad_patterns * subspace.healthy
+        self.judge.expect_chance(independent)
+        self.judge.observe(symmetric_product(broad, covariance), self.strong)
         signal = self.judge.signal_in(self.strong, Components.none(len(covariance)))
         rest = jacobi_svd(np.eye(len(self.strong)) - signal.T @ signal)[2]
         return self.strong.mix(rest[: len(self.strong) - len(signal)])
@@ -129,9 +130,11 @@ class PaperEstimator:
         if self._split != (healthy, n_signal):
             self._split = healthy, n_signal
             parts = np.split(self._basis, [n_signal])
-            self._projectors = [product(np.ascontiguousarray(part.T), part) for part in parts]
+            self._projectors = [part.T @ part for part in parts]
             self._sizes = [len(part) for part in parts]
-            self._filters = [product(*pair) for pair in zip(self._filters, self._projectors, strict=True)]
+            self._filters = [
+                symmetric_product(*pair) for pair in zip(self._filters, self._projectors, strict=True)
+            ]
 
     def _leading(self, side: int, covariance: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
         projector = self._projectors[side]
@@ -139,6 +142,7 @@ class PaperEstimator:
         filters = self._filters[side][:wanted]
         if len(filters) < wanted:
             fresh = self._rng.standard_normal((wanted - len(filters), len(projector)))
-            filters = np.vstack([filters, product(fresh, projector)])
-        values, _, self._filters[side] = track(filters, product(filters, covariance), projector)
+            filters = np.vstack([filters, symmetric_product(fresh, projector)])
+        values, tracked = track(filters, symmetric_product(filters, covariance), projector)
+        self._filters[side] = tracked.filters
         return self._filters[side][:count], values[:count]

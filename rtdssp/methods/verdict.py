@@ -3,8 +3,9 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.kernels.projection import HEAD_LEAK, LEAST_LEAK, MOST_LEAK, allowed_leak, best_fit
-from rtdssp.kernels.subspace import jacobi_svd, product, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.projection import HEAD_LEAK, LEAST_LEAK, MOST_LEAK, allowed_leak
+from rtdssp.kernels.subspace import jacobi_svd, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
@@ -35,20 +36,25 @@ class Judge:
         """The leak that this array's errors of gain and position may give any source."""
         return np.minimum(np.maximum(_LEAK_MARGIN * self.usual_leak, self.least_calibration_leak), self._most)
 
-    def observe(self, responses: FloatArray, strong: Components, independent: float) -> None:
+    def expect_chance(self, independent: float) -> None:
+        """Note the outside energy that noise gives a pattern fitted to so many ``independent`` samples."""
+        self._chance = self._background.outside_noise / independent
+
+    def observe(self, responses: FloatArray, strong: Components) -> None:
         """Measure the leak of the ongoing brain activity, as an upper bound.
 
         On real systems it is ten to a hundred times what the lead field predicts. ``responses`` is the
-        product of the subspace's healthy ``broad_patterns`` with the covariance of ``independent`` samples.
+        product of the subspace's healthy ``broad_patterns`` with the covariance.
         """
         background, subspace = self._background, self._background.subspace
-        self._chance = background.outside_noise / independent
         filters = subspace.broad_patterns * subspace.healthy
         responses = (responses - (filters @ strong.patterns.T) @ strong.patterns) * subspace.healthy
         patterns = whitener(filters @ responses.T + background.level * np.eye(len(filters))) @ (
             responses - filters * background.noise
         )
-        outside = np.array([np.vdot(product(patterns, metric), patterns) for metric in self._outside.metrics])
+        outside = np.array(
+            [np.vdot(symmetric_product(patterns, metric), patterns) for metric in self._outside.metrics]
+        )
         by_chance = self._chance * len(patterns)
         # The strong components' own filters leave noise along their patterns, which is no activity.
         span = strong.patterns * subspace.healthy
@@ -81,7 +87,7 @@ class Judge:
             excused = (_CHANCE_MARGIN * self._chance[level] + stray) * (root @ root.T)
             # The mixtures with the most and the least leak. The offset makes the matrix definite.
             offset = np.trace(excused)
-            outside = root @ (product(patterns, metric) @ patterns.T) @ root.T
+            outside = root @ (symmetric_product(patterns, metric) @ patterns.T) @ root.T
             turns, leaks, _ = jacobi_svd(outside - excused + offset * np.eye(len(root)))
             mixtures, leaks = turns @ root, leaks - offset
             if level == 0:
@@ -129,7 +135,7 @@ class Judge:
         # Only beside plain interference is it likely that mixing has cancelled an interferer's leak.
         wary = ((leaks > MOST_LEAK * worst + most) & (size > 0.1)).any() or len(removed) > 1
         for j in np.flatnonzero((leaks > LEAST_LEAK * worst / 2) & (leaks < MOST_LEAK * worst + most)):
-            allowed = allowed_leak(best_fit(self._outside.shallow_voxels, patterns[j])) / HEAD_LEAK
+            allowed = allowed_leak(self._outside.shallow_voxels, patterns[j], 1.0) / HEAD_LEAK
             geometry[j] *= allowed ** (1.0 if allowed > 1 else wary * _ramp(size[j], 0.15, 2))
         calibration = most * (least / most) ** _ramp(size, 10, 300)
         if level:  # the narrow outside has little room for error, which only a large component justifies
