@@ -81,4 +81,4 @@ def _locked(scene: Scene, average: Average, cleaned: np.ndarray, columns: np.nda
 
 def _mean(data: np.ndarray, epochs: np.ndarray) -> np.ndarray:
     """Return the mean of the epochs, each given as a row of columns of ``data``."""
-    return np.sum([data[:, epoch] for epoch in epochs], axis=0, dtype=np.float64) / len(epochs)
+    return sum((data[:, epoch] for epoch in epochs), np.zeros((len(data), epochs.shape[1]))) / len(epochs)

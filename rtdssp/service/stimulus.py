@@ -42,7 +42,7 @@ class StimulusProcessor(SubtractingProcessor):
         method = self._method(window.n_before)
         self._averager = Averager(window, self._names, method, settings.reject, fields, complaints)
         self._averager.mark(self._marked)
-        log.info("averaging from %g to %g ms about each event", *(1e3 * window.times[[0, -1]]))
+        log.info("averaging from %.4g to %.4g ms about each event", *(1e3 * window.times[[0, -1]]))
         if settings.method in EACH_TRIAL:
             log.info("%s cleans each trial, so the continuous stream passes unchanged", settings.method)
         self._paths, self._live, self._finished = paths, sinks is not None, False

@@ -1,5 +1,7 @@
 """Processors that subtract a spatial filter found outside the streaming engine: SSP and noise cancelling."""
 
+import logging
+
 import numpy as np
 
 from rtdssp.arrays import FloatArray
@@ -16,6 +18,8 @@ from rtdssp.service.processor import Report
 from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor
 from rtdssp.service.settings import FilterSettings
 from rtdssp.streams.model import StreamInfo
+
+log = logging.getLogger(__name__)
 
 _PLANAR_SCALE = 0.04  # metres: the noise of a magnetometer over that of a planar gradiometer
 
@@ -71,12 +75,17 @@ class ProjectingProcessor(SubtractingProcessor):
     ) -> None:
         super().__init__(info, settings, sensors)
         fields = self._in_our_units(artifact)
-        removal = removed_by(self._method().clean(fields[:, :1], ~self._marked, fields).matrix)
+        method = self._method()
+        result = method.clean(method.leadfield, ~self._marked, fields)
+        removal = removed_by(result.matrix)
         if not len(removal) and settings.rank is None:
             raise UserError(
                 f"nothing in {settings.artifact} stands above its noise. If it holds a stimulus artifact, "
                 "add --events so that it is averaged first; or else give --rank."
             )
+        before, after = (self._scale[:, None] * field for field in (method.leadfield, result.cleaned))
+        kept = 100 * np.vdot(after, before) / np.vdot(before, before)
+        log.info("removing %d patterns, which leaves %.0f %% of the source space's power", len(removal), kept)
         self._patterns = removal.patterns.T.copy()
         self._project()
 
