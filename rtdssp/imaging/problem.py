@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rtdssp.arrays import FloatArray, as_leadfield, as_matrix
 from rtdssp.errors import UserError
-from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.geometry.subspace import sensor_groups
 
 _SILENT = (
     1e-8  # of a voxel's power: an orientation with less, such as the radial one in a sphere, is left out
@@ -38,8 +38,7 @@ class Problem:
                 f"the lead field has {leadfield.shape[1]} columns, which is not x, y and z for each voxel. "
                 "Pass one with free orientations, in the shape (n_channels, 3 * n_voxels)."
             )
-        # The scale depends on the rows' norms alone, and one column of those is quick to analyse.
-        scale = SignalSubspace(np.linalg.norm(leadfield, axis=1, keepdims=True)).scale[:, None]
+        scale = sensor_groups(np.linalg.norm(leadfield, axis=1))[1][:, None]
         if matrix is not None:
             leadfield = _as_filter(matrix, len(data)) @ leadfield
         fields = np.ascontiguousarray((leadfield * scale).T).reshape(-1, 3, len(data))

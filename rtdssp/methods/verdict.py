@@ -12,10 +12,7 @@ from rtdssp.methods.components import Components
 _GAIN_ERRORS = (0.02, 0.15)  # the least and the most calibration error that is allowed for
 _TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
-_CHANCE_MARGIN = 2.0
-_STRAY = 0.55  # the share of that activity's whole leak that one component may gather
 _BEYOND_BRAIN = 1500.0  # sustained energy over the brain's; a seizure stays under 400
-_STRONG_STRAY = 0.15  # the same for strong sources, of what they would leak at worst
 _HYSTERESIS = 0.3
 
 
@@ -82,9 +79,7 @@ class Judge:
                 break
             patterns = (signal @ strong.patterns) * healthy
             root = whitener(patterns @ patterns.T)
-            stray = _STRAY * self.usual_leak[level] * self._background.signal * healthy.sum()
-            stray += _STRONG_STRAY * self._outside.worst_leak[level] * self._strong_signal
-            excused = (_CHANCE_MARGIN * self._chance[level] + stray) * (root @ root.T)
+            excused = self._excused(level) * (root @ root.T)
             # The mixtures with the most and the least leak. The offset makes the matrix definite.
             offset = np.trace(excused)
             outside = root @ (symmetric_product(patterns, metric) @ patterns.T) @ root.T
@@ -109,6 +104,14 @@ class Judge:
             self._strong_signal = min(plain_signal, float(energies[1:].sum()))
             return signal[1:]
         return signal
+
+    def _excused(self, level: int) -> float:
+        """Return the outside energy that one mixture may gather from noise and from many sources' leaks."""
+        usual, worst = self.usual_leak[level], self._outside.worst_leak[level]
+        activity = self._background.signal * self._background.subspace.healthy.sum()
+        # A leak beyond what the source space explains is the array's, and varies widely among sources.
+        gathered = 0.55 * usual + 2 * max(usual - 0.3 * worst, 0)
+        return float(2 * self._chance[level] + gathered * activity + 0.15 * worst * self._strong_signal)
 
     def _is_beyond_any_brain(self, energies: FloatArray, was_removed: float) -> bool:
         """Tell whether the largest component dwarfs the brain's other activity, as only a device can.
