@@ -29,7 +29,7 @@ def sarvas(sensors: Sensors, sources: ArrayLike, origin: ArrayLike) -> FloatArra
         r, r0 = r - centre, r0 - centre
         a, radius = _length(r - r0), _length(r)
         along = _dot(r - r0, r) / a
-        f = a * radius * (a + along)
+        f = a**2 * (radius + along)
         slope = (a**2 / radius + along + 2 * a + 2 * radius) * _dot(r, n)
         slope -= (a + 2 * radius + along) * _dot(r0, n)
         return np.cross(r0, f * n - slope * r) / f**2
