@@ -6,7 +6,6 @@ from pathlib import Path
 
 from rtdssp.errors import UserError
 from rtdssp.filters.streaming import warm_up
-from rtdssp.geometry.load import load_sensors
 from rtdssp.service.artifact import load_artifact
 from rtdssp.service.cleaner import Cleaner
 from rtdssp.service.processor import Processor
@@ -15,6 +14,7 @@ from rtdssp.service.stimulus import StimulusProcessor
 from rtdssp.service.subtracting import CancellingProcessor, ProjectingProcessor
 from rtdssp.streams.model import Sink, StreamInfo
 from rtdssp.streams.paths import check_writable
+from rtdssp.streams.readers.sensors import load_sensors
 
 
 def prepare_processor(

@@ -1,0 +1,14 @@
+from support.service import sample, without_geometry
+
+from rtdssp.service.selection import prepare_processor
+from rtdssp.service.settings import FilterSettings
+from rtdssp.streams.endpoints import whole_file
+
+
+def test_sensors_can_come_from_an_xdf_recording(tmp_path):
+    with whole_file(tmp_path / "earlier.xdf") as sink:
+        sink.open(sample().info)
+        sink.write(sample().block(0, 10))
+    make_processor = prepare_processor(FilterSettings.parse({"sensors": str(tmp_path / "earlier.xdf")}))
+    processor = make_processor(without_geometry(sample().info))
+    sample().assert_cleaned(processor.process(sample().block(), hurry=False).data)
