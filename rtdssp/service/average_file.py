@@ -8,7 +8,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.filters.averager import Average
-from rtdssp.streams.fif import _measurement_info, add_history, staged
+from rtdssp.streams.fif import add_history, measurement_info, staged
 from rtdssp.streams.model import StreamInfo
 from rtdssp.streams.units import si_factor
 
@@ -28,7 +28,7 @@ def write_averages(
 
     to_si = np.array([[si_factor(info.channels[pick].unit) or 1.0] for pick in picks])
     with mne.use_log_level("error"):
-        measurement = mne.pick_info(info.measurement or _measurement_info(info), picks)
+        measurement = mne.pick_info(info.measurement or measurement_info(info), picks)
         pairs = zip(measurement["ch_names"], picks, strict=True)
         measurement["bads"] = [name for name, pick in pairs if info.channels[pick].name in bads]
         add_history(measurement, info.history)

@@ -63,7 +63,7 @@ class _Spool:
     def __init__(self, path: Path, info: StreamInfo) -> None:
         self._path = path
         self._info = info
-        self._measurement = (info.measurement or _measurement_info(info)).copy()
+        self._measurement = (info.measurement or measurement_info(info)).copy()
         _place_sensors(self._measurement, info)
         self._to_si = np.array([si_factor(channel.unit) or 1.0 for channel in info.channels])
         # FIF stores value / cal, and cal itself, as float32. That is exact for a trigger with cal 1
@@ -152,7 +152,7 @@ def _as_raw(spool: _Spool, info: Any, first_samp: int) -> Any:
     return SpooledRaw(info, first_samps=[first_samp], last_samps=[last_samp], buffer_size_sec=1.0)
 
 
-def _measurement_info(info: StreamInfo) -> Any:
+def measurement_info(info: StreamInfo) -> Any:
     """Return an ``mne.Info`` for a stream that did not come from a file that MNE read."""
     import mne
 
