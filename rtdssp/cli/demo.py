@@ -4,7 +4,7 @@ import tempfile
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,12 +12,17 @@ import click
 
 from rtdssp.cli.console import log, logging_to_stderr, on_signal, status_line
 from rtdssp.cli.scenes import TRIGGER, scene_recording, seconds_option
+from rtdssp.errors import UserError
 from rtdssp.service.settings import RunSettings
 from rtdssp.simulate.scenes import SCENES, make_scene
+from rtdssp.streams.address import LOOPBACK
 
 if TYPE_CHECKING:
     from rtdssp.cli.demo_summary import Received
+    from rtdssp.monitor.process import Monitor
     from rtdssp.streams.model import Recording
+
+_MONITOR_PORT = 8765
 
 
 @click.command("demo")
@@ -30,14 +35,17 @@ if TYPE_CHECKING:
     help="What to simulate.",
 )
 @seconds_option("15, or 10 for msg-stim")
-def command(name: str, seconds: float | None) -> None:
+@click.option("--no-monitor", is_flag=True, help="Do not serve the live monitor.")
+def command(name: str, seconds: float | None, no_monitor: bool) -> None:
     """Clean a simulated recording live, and measure the result. Needs no file or network."""
     from rtdssp.streams.loopback import confine_lsl, free_port
 
     seconds = seconds or (10.0 if name == "msg-stim" else 15.0)
     stop = threading.Event()
-    with logging_to_stderr(), on_signal(stop.set), tempfile.TemporaryDirectory() as folder:
-        confine_lsl(Path(folder))
+    with logging_to_stderr(), on_signal(stop.set), ExitStack() as stack:
+        confine_lsl(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        # First, so that there is time to open the page.
+        monitor = None if no_monitor else _start_monitor(stack)
         log.info(
             "simulating %g s of %s and preparing the filter (the first start compiles it)", seconds, name
         )
@@ -47,7 +55,7 @@ def command(name: str, seconds: float | None) -> None:
         scene = make_scene(name, seconds)
         recording = scene_recording(name, scene)
         addresses = {
-            "in": f"lsl://rtdssp-demo-{uuid.uuid4().hex[:8]}",
+            "in": f"lsl://simulated-{name}-{uuid.uuid4().hex[:8]}",
             "out": f"tcp://127.0.0.1:{free_port()}",
         }
         settings = RunSettings.parse(addresses | ({} if scene.trigger is None else {"events": TRIGGER}))
@@ -55,6 +63,8 @@ def command(name: str, seconds: float | None) -> None:
         with ThreadPoolExecutor() as pool:
             try:
                 with live_service(settings) as service, status_line(service.status):
+                    if monitor:
+                        monitor.watch(service)
                     tune_interpreter()
                     log.info("%(in)s -> rtdssp -> %(out)s", addresses)
                     receiving = pool.submit(_receive, addresses["out"], closed)
@@ -66,6 +76,16 @@ def command(name: str, seconds: float | None) -> None:
         sending.result()
         log.info("done")
     click.echo(summary(scene, receiving.result(), service.status()))
+
+
+def _start_monitor(stack: ExitStack) -> "Monitor":
+    """Prefer the usual port, where a page left open from the last demo comes back to life."""
+    from rtdssp.monitor.process import Monitor
+
+    try:
+        return stack.enter_context(Monitor(LOOPBACK, _MONITOR_PORT))
+    except UserError:
+        return stack.enter_context(Monitor(LOOPBACK, 0))
 
 
 def _send(recording: "Recording", name: str, stop: threading.Event) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
-from rtdssp.filters.averager import Average
-from rtdssp.filters.streaming import StreamingDSSP
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.streams.model import Block, StreamInfo
+
+if TYPE_CHECKING:  # the monitor's process reads reports, and starts sooner without the filters
+    from rtdssp.filters.averager import Average
+    from rtdssp.filters.streaming import StreamingDSSP
 
 Transform = Callable[[Block], Block]
 
@@ -38,7 +40,7 @@ class Report:
     bypassed: bool = False
     n_postponed: int = 0
     #: Each condition, by name. None unless the service is stimulus-locked.
-    averages: tuple[Average, ...] | None = None
+    averages: tuple["Average", ...] | None = None
     #: Seconds of data since the last event, once that is long enough to worry about; otherwise 0.
     silence: float = 0.0
 
@@ -52,7 +54,7 @@ class Processor(Protocol):
     model: ForwardModel
 
     @property
-    def filter(self) -> StreamingDSSP | None:
+    def filter(self) -> "StreamingDSSP | None":
         """The streaming filter, where the method has one."""
 
     def take_in(self, block: Block) -> None:

@@ -38,6 +38,7 @@ from rtdssp.service.setting_types import (
     ShortSeconds,
     Span,
     as_list,
+    is_loopback,
     lower,
     not_bool,
     split_condition,
@@ -216,6 +217,10 @@ class RunSettings(FilterSettings):
     allow_key: Annotated[tuple[File, ...], BeforeValidator(as_list)] = _setting(
         (), "FILE", "The public .key of a subscriber that ZeroMQ outputs admit. Repeatable."
     )
+    monitor: Listen | None = _setting(None, "[HOST:]PORT", "Serve the live monitor, a web page, here.")
+    monitor_token: File | None = _setting(
+        None, "FILE", "A file with the token that the monitor asks for. Required beyond loopback."
+    )
     metrics: Listen | None = _setting(None, "[HOST:]PORT", "Serve /metrics (Prometheus) and /health here.")
     log_format: Annotated[Literal["text", "json"], BeforeValidator(lower)] = _setting(
         "text", "text|json", "The format of the log on stderr."
@@ -241,4 +246,17 @@ class RunSettings(FilterSettings):
             raise ValueError("--sender-key needs a ZeroMQ input: LSL has no authentication")
         if self.allow_key and not any(address.kind == "zmq" for address in targets):
             raise ValueError("--allow-key needs a ZeroMQ output: LSL has no authentication")
+        return self
+
+    @model_validator(mode="after")
+    def _check_monitor(self) -> Self:
+        if self.monitor_token and not self.monitor:
+            raise ValueError("--monitor-token protects the monitor. Add --monitor PORT, or drop it")
+        if self.monitor and not self.monitor_token and not is_loopback(self.monitor[0]):
+            raise ValueError(
+                f"a monitor on {self.monitor[0]} lets the network see the data and bypass the filter. "
+                "Give it a token with --monitor-token FILE, or give only a port to stay on loopback"
+            )
+        if self.monitor and self.monitor == self.metrics:
+            raise ValueError("--monitor and --metrics have the same port. Give each its own")
         return self

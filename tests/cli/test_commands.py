@@ -77,6 +77,7 @@ def test_streams_says_what_is_usable_and_starts_no_replay():
 def test_demo_stops_by_itself_and_reports_what_it_measured():
     with rtdssp("demo", "--seconds", 4) as demo:
         output = demo.finish()
+    assert "monitor: http://127.0.0.1:" in output
     assert float(re.search(r"suppression +([\d.]+) dB\n", output)[1]) > 20
     assert 80 < float(re.search(r"signal kept +([\d.]+) %", output)[1]) < 120
     n_in, n_received, n_skipped = map(

@@ -18,8 +18,9 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_the_demo_cleans_the_average_and_reports_it_against_the_truth():
-    with rtdssp("demo", "--scene", "msg-stim", "--seconds", 2) as demo:
+    with rtdssp("demo", "--scene", "msg-stim", "--seconds", 2, "--no-monitor") as demo:
         output = demo.finish()
+    assert "http://" not in output
     before, after = map(
         float, re.search(r"([\d.]+) times the response before .*, ([\d.]+) after", output).groups()
     )

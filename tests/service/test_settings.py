@@ -36,6 +36,10 @@ def test_keys_take_any_case_and_either_separator(tmp_path):
         ('out = "lsl://a"', "both the input and an output"),
         ('out = "a.xdf"\nrecord-raw = "./a.xdf"', "two outputs"),
         ('allow-key = "a.key"', "LSL has no authentication"),
+        ('monitor = "*:8765"', "--monitor-token FILE"),
+        ('monitor = "console.example:8765"', "--monitor-token FILE"),
+        ('monitor-token = "token.txt"', "Add --monitor"),
+        ("monitor = 8765\nmetrics = 8765", "same port"),
         ('metrics = "http"', "metrics: .* is not"),
     ],
 )

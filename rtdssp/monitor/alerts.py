@@ -1,0 +1,48 @@
+"""What the banner says. An alarm means that the page, or the recording, cannot be trusted to be current."""
+
+from typing import Literal, NamedTuple
+
+from rtdssp.service.status import Status
+
+_STALE = 2.0  # seconds
+
+
+class Alert(NamedTuple):
+    level: Literal["alarm", "caution"]
+    title: str
+    detail: str
+    stale: bool = False  # the plots are not live
+
+
+def alerts(status: Status | None, status_age: float, samples_age: float) -> list[Alert]:
+    """Return the gravest first. ``samples_age`` is how old the last samples were at the latest status."""
+    if status is None:
+        return [Alert("caution", "Starting", "The service is preparing its filter.", stale=True)]
+    found = [_interruption(status, status_age, samples_age)]
+    found += [
+        Alert("alarm", "Not recording", f"{r.path}: {r.problem}") for r in status.recordings if r.problem
+    ]
+    report = status.filter
+    if report.bypassed:
+        found.append(Alert("caution", "Bypassed", "The outputs carry raw data."))
+    if report.frozen:
+        found.append(Alert("caution", "Frozen", "The filter is not learning, so new interference passes."))
+    if report.silence:
+        found.append(Alert("caution", "No stimulus", f"No event has come for {report.silence:.0f} s."))
+    return [alert for alert in found if alert]
+
+
+def _interruption(status: Status, status_age: float, samples_age: float) -> Alert | None:
+    if status.state == "stopped":
+        return Alert("alarm", "Service stopped", "Nothing is being cleaned or recorded.", stale=True)
+    if status_age > _STALE + 1:
+        return Alert("alarm", "Out of date", f"No word from the service for {status_age:.0f} s.", stale=True)
+    if status.state == "unusable":
+        return Alert("alarm", "No data", "The new stream cannot be cleaned. The log says why.", stale=True)
+    if not status.counts.samples_out:
+        return Alert("caution", "Waiting for data", "No sample has come from the source yet.", stale=True)
+    if status.state == "waiting":
+        return Alert("alarm", "No data", "The source is gone. The service is waiting for it.", stale=True)
+    if status.state == "stalled" or samples_age > _STALE:
+        return Alert("alarm", "No data", f"No sample has come for {samples_age:.0f} s.", stale=True)
+    return None

@@ -1,0 +1,94 @@
+"""How a stream's sensors are shown: their units, and their places and the source space's on a flat map."""
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rtdssp.arrays import BoolArray, FloatArray, IntArray
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.source_space import fit_sphere
+from rtdssp.monitor.messages import Setup
+from rtdssp.streams.units import si_factor
+
+_UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
+
+
+class Layout:
+    def __init__(self, setup: Setup) -> None:
+        self.info, self.model = setup.info, setup.model
+        sensors, channels = self.model.sensors, [self.info.channels[pick] for pick in self.model.picks]
+        kinds = (
+            sensors.types if sensors else ["grad" if c.type.lower() == "grad" else "mag" for c in channels]
+        )
+        self.to_si = np.array([si_factor(channel.unit) or 1.0 for channel in channels])
+        shown = [
+            _UNITS[kind] if si_factor(channel.unit) else (channel.unit or "units", 1.0)
+            for kind, channel in zip(kinds, channels, strict=True)
+        ]
+        self.units = [unit for unit, _ in shown]
+        #: From the stream's units to those.
+        self.factors = self.to_si * [factor for _, factor in shown]
+        #: Spectra, maps and averages show one kind of sensor: magnetometers, if there are any.
+        self.main = np.flatnonzero(np.array(kinds) == ("mag" if "mag" in kinds else "grad"))
+        self._centre = sphere[0] if sensors and (sphere := fit_sphere(sensors)) else None
+        #: Rows: to the right on the map, up on it, and towards the viewer.
+        self.axes = _axes(sensors, self._centre) if sensors else np.eye(3)
+
+    def good(self, bads: Collection[str]) -> BoolArray:
+        return np.array([name not in bads for name in self.model.names])
+
+    def description(self) -> dict[str, object]:
+        return {
+            "name": self.info.name,
+            "sfreq": self.info.sfreq,
+            "channels": self.model.names,
+            "units": self.units,
+            "main": self.main.tolist(),
+            "mapped": self._mapped().tolist(),
+            "helmet": self._centre is not None,
+            "places": self._places(),
+        }
+
+    def source_cells(self, points: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Return each voxel's cell, and the cells' places. Voxels behind each other share one."""
+        flat = points @ self.axes[:2].T
+        spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])
+        grid = np.round((flat - flat.min(axis=0)) / (spacing or 1.0))
+        cells = np.unique(grid, axis=0, return_inverse=True)[1].ravel()
+        return cells, np.array([np.bincount(cells, axis) / np.bincount(cells) for axis in flat.T])
+
+    def _mapped(self) -> IntArray:
+        """Return which of ``main`` a map shows: of vector sensors, the component that faces outwards."""
+        sensors, every = self.model.sensors, np.arange(len(self.main))
+        if sensors is None:
+            return every
+        outwards = self.axes[2] if self._centre is None else sensors.positions[self.main] - self._centre
+        facing = np.abs((sensors.orientations[self.main] * outwards).sum(axis=1))
+        chosen = every[facing > 0.5 * np.linalg.norm(outwards, axis=-1)]
+        return chosen if len(chosen) >= len(every) / 4 else every
+
+    def _places(self) -> FloatArray | None:
+        if self.model.sensors is None:
+            return None
+        if self._centre is None:
+            return self.axes[:2] @ self.model.sensors.positions.T
+        x, y, z = self.axes @ (self.model.sensors.positions - self._centre).T
+        polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+        return polar * np.array([np.cos(azimuth), np.sin(azimuth)])
+
+
+def _axes(sensors: Sensors, centre: FloatArray | None) -> FloatArray:
+    """Look at the array from outside, with the device's x axis to the right where that is possible."""
+    middle = sensors.positions.mean(axis=0)
+    if centre is None:
+        normal = np.linalg.svd(sensors.positions - middle)[2][2]
+        normal = normal * (1 if (sensors.orientations @ normal).sum() >= 0 else -1)
+    else:
+        # A helmet reaches further down at the back, so its own axis is nearer "up" than its middle is.
+        axis = np.abs(middle - centre).argmax()
+        normal = np.copysign(np.eye(3)[axis], (middle - centre)[axis])
+    right = np.eye(3)[int(abs(normal[0]) > 0.9)]
+    right = right - (right @ normal) * normal
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(normal, right), normal])

@@ -1,0 +1,61 @@
+// What is read from across the room: the banner and the five tiles.
+
+import { byId, element, setText } from "./dom.js";
+import { counted, hertz, plain, whole } from "./numbers.js";
+
+let shownAlerts = "";
+
+export function showAlerts(alerts) {
+  const stale = alerts.find((alert) => alert.stale);
+  document.body.classList.toggle("stale", Boolean(stale));
+  document.title = alerts.length ? `${alerts[0].title} · rtdssp` : "rtdssp";
+  if (stale) tile("flow", stale.level === "alarm" ? "✕ Stopped" : "Waiting", "", stale.level === "alarm" ? "bad" : "off");
+  if (JSON.stringify(alerts) === shownAlerts) return;
+  shownAlerts = JSON.stringify(alerts);
+  byId("banner").replaceChildren(
+    ...alerts.map(({ level, title, detail }) => element("p", { className: level }, element("strong", {}, title), " ", detail)),
+  );
+}
+
+/** `condition` is the average on show, in stimulus-locked mode. */
+export function showTiles(status, layout, condition) {
+  const { counts, latency } = status;
+  if (!status.alerts.some((alert) => alert.stale)) {
+    const losses = `${counted(counts.gaps, "gap")} · ${whole(counts.samples_skipped)} skipped`;
+    tile("flow", "● Live", `${hertz(status.rate)} · ${losses}`, "good");
+  }
+
+  setText(byId("cleaning").firstChild, status.conditions ? "SNR of the average" : "Suppression");
+  const suppression = `${status.suppression?.toFixed(1).replace("-0.0", "0.0") ?? "–"} dB`;
+  if (status.bypassed) tile("cleaning", "Bypassed", "the output is raw", "warn");
+  else if (!status.conditions) tile("cleaning", suppression, "of the median channel");
+  else tile("cleaning", condition?.snr?.toFixed(1) ?? "–", counted(condition?.accepted ?? 0, "trial"));
+
+  const bads = status.bads.length ? counted(status.bads.length, "bad channel") : "no bad channel";
+  tile("removing", counted(status.rank, "pattern"), `${status.frozen ? "frozen" : "adapting"} · ${bads}`, status.bypassed ? "off" : "");
+
+  const late = latency.p99 > latency.budget;
+  const budget = `${late ? "OVER the budget of" : "budget"} ${whole(1000 * latency.budget)} ms`;
+  tile("latency", `${plain(1000 * latency.p99, 2)} ms`, `${budget} · median ${plain(1000 * latency.median, 2)} ms`, late ? "warn" : "");
+  document.querySelector(".meter span").style.width = `${Math.min(100, (100 * latency.p99) / latency.budget)}%`;
+
+  showRecordings(status.recordings, layout);
+}
+
+function showRecordings(recordings, layout) {
+  if (!recordings.length) return tile("recording", "Off", "no file is written", "off");
+  const names = recordings.map(({ path }) => path.split(/[\\/]/).at(-1)).join(", ");
+  if (recordings.some(({ problem }) => problem)) return tile("recording", "✕ Failing", names, "bad");
+  const seconds = Math.floor(Math.min(...recordings.map((file) => file.n_written)) / (layout?.sfreq ?? Infinity));
+  const lost = Math.max(...recordings.map((file) => file.n_lost));
+  const clock = `● ${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}`;
+  tile("recording", clock, lost ? `${counted(lost, "sample")} lost · ${names}` : names, lost ? "warn" : "good");
+}
+
+function tile(id, headline, detail, tone = "") {
+  const node = byId(id);
+  node.dataset.tone = tone;
+  node.title = detail;
+  setText(node.querySelector("strong"), headline);
+  setText(node.querySelector("p"), detail);
+}

@@ -1,0 +1,71 @@
+"""A real service with its monitor, and hardware that plays a recording round and round."""
+
+import itertools
+import json
+import struct
+import threading
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from support.service import running
+from support.streams import PATIENCE, Sender, new_address
+
+from rtdssp.monitor.process import Monitor
+from rtdssp.streams.model import Block
+
+
+class Rig:
+    def __init__(self, monitor, service, source, out):
+        self.monitor, self.service, self.source, self.out = monitor, service, source, out
+        self._n_sent = 0
+
+    @contextmanager
+    def playing(self, info, data, size=50):
+        stop = threading.Event()
+
+        def play():
+            with Sender(self.source, info) as sender:
+                for start in itertools.cycle(range(0, data.shape[1], size)):
+                    times = 100 + (self._n_sent + np.arange(size)) / info.sfreq
+                    sender.send(Block(data[:, start : start + size], times))
+                    self._n_sent += size
+                    if stop.wait(0.05):
+                        return
+
+        thread = threading.Thread(target=play)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+    def request(self, path, body=None, **headers):
+        """Return the response, read. Header names are spelled with underscores."""
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+        with closing(HTTPConnection(urlsplit(self.monitor.url).netloc, timeout=PATIENCE)) as connection:
+            connection.request("GET" if body is None else "POST", path, body, headers)
+            response = connection.getresponse()
+            response.body = response.read()
+        return response
+
+    def ask(self, path, body=None, **headers):
+        """Return the JSON part of a reply."""
+        response = self.request(path, body, **headers)
+        assert response.status == 200, response.body
+        return json.loads(response.body[4 : 4 + struct.unpack_from("<I", response.body)[0]])
+
+
+@pytest.fixture(scope="session")
+def watched():
+    @contextmanager
+    def start(token="", **settings):
+        source, out = new_address("zmq"), new_address("zmq")
+        with Monitor("127.0.0.1", 0, token) as monitor, running(source, out, **settings) as service:
+            monitor.watch(service)
+            yield Rig(monitor, service, source, out)
+
+    return start
