@@ -57,7 +57,9 @@ class Health:
                     self.faults[channel] = SATURATED if probes[-1, channel] else FLAT
         if background.n_seen < 4 * _LEAST_PROBES:
             return
-        noisy = np.flatnonzero((background.noise > _TOO_NOISY * background.typical_noise) & self.healthy)
+        noisy = np.flatnonzero(
+            (background.noise > _TOO_NOISY * background.typical_noise + 10 * background.signal) & self.healthy
+        )
         if 10 * len(noisy) < len(flat):  # more than that is interference that has yet to be learned
             for channel in noisy.tolist():
                 self.faults.setdefault(channel, NOISY)

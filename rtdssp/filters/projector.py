@@ -113,10 +113,12 @@ class Projector:
 
     def culprits(self) -> dict[int, str]:
         """Return the channels that the guard has had to mend too often, and forget that it had to."""
-        hits, signs = self._channels[k.HITS], self._channels[k.SIGNS]
+        hits, errors, sizes = self._channels[k.HITS : k.ERROR_SIZES + 1]
         channels = np.flatnonzero(hits >= k.FAULT_HITS).tolist()
-        found = {channel: JUMPED if abs(signs[channel]) == hits[channel] else NOISY for channel in channels}
-        hits[channels] = signs[channels] = 0
+        found = {
+            channel: JUMPED if abs(errors[channel]) > 0.95 * sizes[channel] else NOISY for channel in channels
+        }
+        hits[channels] = errors[channels] = sizes[channels] = 0
         return found
 
     def guard_patterns(self) -> FloatArray:
@@ -154,7 +156,7 @@ class Projector:
 
         powers = ((self.centred_probes(16) @ known.filters.T) ** 2).sum(axis=0) / 16
         noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
-        self.active = (powers > 1.8 * noise) | (not adaptive or not state["n_probes"])
+        self.active = (powers > 3 * noise) | (not adaptive or not state["n_probes"])
         components[k.EVIDENCE], components[k.GAIN], components[k.POWER] = (
             n_window,
             1.0,
@@ -195,6 +197,7 @@ class Projector:
         watches[k.OUTSIDE_LIMIT] = limit, limit * (1 - lowered * white)
         watches[k.GATE] = k.LARGE * watches[k.USUAL_ENERGY]
         state["settled"] = background.n_seen >= 64  # sooner, an unlearned source may pass for a bad channel
+        state["brain_is_seen"] = judge.brain_is_seen
         state["narrow_share"] = 1.2 * outside.white_leak[1] / outside.white_leak[0]
         state["worst_leak"], state["calibration_leak"] = outside.worst_leak, judge.calibration_leak
         state["least_calibration_leak"] = judge.least_calibration_leak

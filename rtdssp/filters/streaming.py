@@ -16,6 +16,7 @@ from rtdssp.filters.saved import SavedFilter
 from rtdssp.filters.window import SlidingCovariance
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection
+from rtdssp.kernels.subspace import best_orientations
 from rtdssp.methods.adaptive import MAX_RANK, AdaptiveEstimator
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
@@ -84,6 +85,7 @@ class StreamingDSSP:
         if n_signal is None:
             self._subspace.warn_if_crowded()
         self._health = Health(n_channels)
+        self._interval = 0  # samples from the last refresh or survey to the next
         self.hurry = False
         self.n_postponed = 0
         self.reset()
@@ -176,7 +178,7 @@ class StreamingDSSP:
 
     def resume(self) -> None:
         """Learn again after ``freeze``."""
-        self._frozen = False
+        self._frozen, self._n_calm = False, 0
         self._install(self._known)
 
     def reset(self) -> None:
@@ -231,6 +233,10 @@ class StreamingDSSP:
             Components.through(patterns, self._background.precision), round(saved.seconds * self._sfreq)
         )
 
+    @property
+    def _is_learning(self) -> bool:
+        return not self._frozen and self._subspace.healthy.sum() > 1
+
     def _index(self, name: str | int) -> int:
         if self._names.count(name) != 1:
             raise UserError(f"{name!r} is not the name of exactly one of the channels that are cleaned.")
@@ -278,7 +284,9 @@ class StreamingDSSP:
         self._n_samples += count
         self._n_calm += count
         # At first the output's offset follows the input's mean; later that would let slow interference in.
-        settled = self._frozen or self._n_samples > self._samples(_SETTLING_TIME)
+        settled = (
+            self._frozen or len(self._memory.factor) > 0 or self._n_samples > self._samples(_SETTLING_TIME)
+        )
         self._projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
         if self._window.block_is_full:
             block, n_block = self._window.oldest()
@@ -291,7 +299,7 @@ class StreamingDSSP:
         if self.hurry:
             self.n_postponed += 1
         else:
-            if (both or not self._surveys_turn) and not self._frozen and self._subspace.healthy.sum() > 1:
+            if (both or not self._surveys_turn) and self._is_learning:
                 self._refresh()
             if both or self._surveys_turn:
                 self._survey(count if both else 2 * count)
@@ -309,13 +317,13 @@ class StreamingDSSP:
         """Follow the noise, the signal's level and the channels' health."""
         projector, known = self._projector, self._known
         n_new = int(projector.state["n_probes"]) - self._probes_seen
-        if n_new > 1 and len(projector.means()) and self._subspace.healthy.sum() > 1:
+        if n_new > 1 and len(projector.means()) and self._is_learning:
             self._background.observe(
                 projector.centred_probes(n_new),
                 projector.means(),
                 int(projector.state["mean_length"]),
                 known,
-                known if self._frozen else self._estimator.strong,
+                self._estimator.strong,
                 n_samples / self._samples(_NOISE_TIME),
             )
             projector.arm_guard(known, self._background, self._estimator.judge)
@@ -385,4 +393,4 @@ def warm_up() -> None:
     stream = StreamingDSSP(leadfield, sfreq=100.0, window=0.5)
     stream.process(data)
     stream.process(data.astype(np.float32))
-    projection.allowed_leak(stream._subspace.outside.shallow_voxels, np.ones(12), 1.0)
+    projection.dipolarity(best_orientations(np.ones((1, 3, 12)), np.ones((1, 12)))[0, 0])

@@ -12,9 +12,9 @@ from rtdssp.geometry.sensors import Sensors
 
 _HEAD_RADII = (0.05, 0.16)  # spheres fitted to real helmets, from infant OPM caps to adult dewars
 # A larger source space would be safer for the signal, but soon explains interference from the jaw too.
-_BRAIN_RADIUS = 0.088  # the most that an adult's cortex lies from the centre of the helmet
-_BRAIN_FLOOR = 0.55  # how far the brain reaches below that centre, as a share of its radius
-_GAPS = (0.02, 0.03)  # from cortex to sensor: on the scalp, and in a dewar
+_BRAIN_RADIUS = 0.085  # the most that an adult's cortex lies from the centre of the helmet
+_BRAIN_FLOOR = 0.45  # how far the brain reaches below that centre, as a share of its radius
+_GAPS = (0.021, 0.032)  # from cortex to sensor: on the scalp, and in a dewar
 _PLANE_DEPTH = 0.07  # Sekihara 2016: the spinal cord below the pick-up coils
 _PLANE_SPACING = 0.005
 _MAX_POINTS = 20_000

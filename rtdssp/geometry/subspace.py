@@ -12,9 +12,9 @@ from rtdssp.kernels.covariance import mirror
 
 # A direction is outside when the source space reaches it this weakly, relative to the mean direction. The
 # wide outside is the more sensitive, and survives poor calibration; the narrow one is the more selective.
-_OUTSIDE_LEVELS = (1e-3, 1e-4)
+_OUTSIDE_LEVELS = (2e-3, 1e-4)
 _N_BROAD = 6
-_N_SHALLOW = 256
+_N_SHALLOW = 400
 _GROUP_GAP = 2.5
 _LEAST_CHANNELS = 8
 
@@ -49,7 +49,7 @@ class SignalSubspace:
         sources = np.ascontiguousarray((scaled[:, audible] / lengths[audible]).T)
         metrics = self._metrics()
         leaks = np.array([np.einsum("ij,ij->i", sources @ metric, sources) for metric in metrics])
-        columns = np.flatnonzero(audible)[np.argsort(-leaks[1])]
+        columns = np.flatnonzero(audible)[np.argsort(-leaks[0])]
         shallow = list(dict.fromkeys((columns // 3).tolist()))[:_N_SHALLOW]
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
         _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[shallow], full_matrices=False)
@@ -58,7 +58,7 @@ class SignalSubspace:
 
     def warn_if_crowded(self) -> None:
         """Warn when so few sensors see the source space that nearly any field could come from it."""
-        if len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 10 * self.outside.worst_leak[0]:
+        if len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 2.5 * self.outside.worst_leak[0]:
             warnings.warn(
                 f"{len(self.gram)} sensors are too few to have an outside subspace for this source space, so "
                 "little or no interference can be told from signal. Use more sensors or a smaller source space.",

@@ -1,5 +1,7 @@
 """Sums of outer products, which fill a lower triangle, and products with symmetric matrices."""
 
+from typing import Any
+
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import types
@@ -10,7 +12,7 @@ from rtdssp.kernels.jit import kernel
 
 # Numba has no syrk, which does half the work of a general product. Bound by name, it can be cached.
 add_symbol("rtdssp_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"))
-_dsyrk = types.ExternalFunction("rtdssp_dsyrk", types.void(*[types.voidptr] * 10))
+_dsyrk: Any = types.ExternalFunction("rtdssp_dsyrk", types.void(*[types.voidptr] * 10))
 # BLAS takes everything by reference, and sees our lower triangle as its upper one.
 _UPPER, _PLAIN = (np.frombuffer(flag, dtype=np.uint8) for flag in (b"U", b"N"))
 _ONE = np.ones(1)

@@ -31,12 +31,13 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     NARROW,  # and through the narrow one
     WIDE_GAIN,  # the diagonal of the first
     HITS,  # how often the guard mended the channel in this interval
-    SIGNS,  # the sum of the signs of those errors
+    ERRORS,  # the sum of what it took away,
+    ERROR_SIZES,  # and of its magnitudes
     SUM_CENTRED,
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(21)
+) = range(22)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # The last two span the patterns in each outside metric.
@@ -50,7 +51,7 @@ USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
 
 STATE = np.dtype(
     [(name, np.int64) for name in (
-        "rank", "n_guards", "adaptive", "settled", "restart", "age", "alert", "alert_length",
+        "rank", "n_guards", "adaptive", "settled", "brain_is_seen", "restart", "age", "alert", "alert_length",
         "n_samples", "n_staged", "probe_stride", "n_probes", "mean_length", "n_means",
     )]
     + [(name, np.float64) for name in (
@@ -61,11 +62,13 @@ STATE = np.dtype(
     + [("watches", np.float64, (3, 2))]
 )  # fmt: skip
 
-# In units of the worst leak in the source space. A head that is out of place leaks more than that.
-LEAST_LEAK, HEAD_LEAK, MOST_LEAK = 0.55, 1.6, 3.0
+# In units of the worst leak in the source space: what activity from many places leaks, what a small source
+# may leak from a head that is out of place, and what anything may leak that is plainly a dipole.
+SPREAD_LEAK, HEAD_LEAK, DIPOLE_LEAK = 0.15, 1.0, 2.5
 # In units of the usual energy. A pattern taken from one sample holds that sample's signal too, so the
 # guard leaves smaller things to the next refresh.
-LARGE, _MISFIT, _HUGE = 3.5, 2.5, 1000.0
+LARGE, _MISFIT = 3.5, 2.5
+BEYOND_BRAIN = 1000.0  # spikes and seizures stay under 400
 
 DONE, NOT_FINITE, FAULT, ONSET = range(4)  # why ``project`` returned
 _INNOCENT, _MENDED, _NEW_SOURCE = range(3)
@@ -194,7 +197,7 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
         for i in range(n):
             channels[RESIDUAL, i] -= course * vectors[PATTERN, j, i]
         components[COURSE, j] = course
-        if course * course * size > _HUGE * state.watches[USUAL_ENERGY, 0]:
+        if course * course * size > BEYOND_BRAIN * state.watches[USUAL_ENERGY, 0]:
             state.alert = state.alert_length
     energy = 0.0
     for i in range(n):
@@ -294,7 +297,7 @@ def _guard(
     wide = _outside(metrics[0], vectors[KNOWN_WIDE], slot, residual, channels[WIDE])
     # In the thick of a huge onset, whatever else is large belongs to it.
     in_onset = state.alert > 0 and wide > 0.6 * limit
-    if not (in_onset or wide > limit + 0.3 * state.worst_leak[0] * energy):
+    if not (in_onset or wide > limit + 0.03 * state.worst_leak[0] * energy):
         return _INNOCENT
     narrow = _outside(metrics[1], vectors[KNOWN_NARROW], slot, residual, channels[NARROW])
     level = 0
@@ -316,7 +319,8 @@ def _guard(
     if alone and state.settled and error * (2 * residual[culprit] - error) > 0.6 * (energy - usual):
         channels[CENTRED, culprit] -= error
         channels[HITS, culprit] += 1
-        channels[SIGNS, culprit] += np.sign(error)
+        channels[ERRORS, culprit] += error
+        channels[ERROR_SIZES, culprit] += abs(error)
         return _MENDED
     if not (state.adaptive and state.n_guards < GUARD_SLOTS and narrow > 0):
         return _INNOCENT
@@ -365,21 +369,26 @@ def _is_foreign(
 ) -> bool:
     """Tell whether ``outside`` is more than a source could put there. A huge sample gets narrow margins."""
     state = states[0]
-    calibration = state.least_calibration_leak if energy > _HUGE * usual else state.calibration_leak
+    huge = energy > BEYOND_BRAIN * usual
+    if state.brain_is_seen and energy > 2.5 * BEYOND_BRAIN * usual:
+        return outside > 0
+    calibration = state.least_calibration_leak if huge else state.calibration_leak
     leak = (outside / energy - calibration[level]) / state.worst_leak[level]
-    if not LEAST_LEAK < leak < MOST_LEAK:
-        return leak >= MOST_LEAK
-    allowed = allowed_leak(voxels, residual, energy - usual)
-    return leak > (allowed if energy > 10 * usual else max(allowed, HEAD_LEAK))
-
-
-@kernel
-def allowed_leak(voxels: FloatArray, pattern: FloatArray, energy: float) -> float:
-    """Return the leak that a large source may have: only a shallow dipole leaks much, and it fits well."""
+    allowed = HEAD_LEAK
+    if state.brain_is_seen and energy > 10 * usual:
+        allowed = SPREAD_LEAK * (1 if huge else 2.5)
+    if not allowed < leak < DIPOLE_LEAK:
+        return leak >= DIPOLE_LEAK
     best = 0.0
     for voxel in range(len(voxels)):
         explained = 0.0
         for axis in range(voxels.shape[1]):
-            explained += _dot(voxels[voxel, axis], pattern) ** 2
+            explained += _dot(voxels[voxel, axis], residual) ** 2
         best = max(best, explained)
-    return LEAST_LEAK * (MOST_LEAK / LEAST_LEAK) ** min(max((best / energy - 0.87) / 0.09, 0.0), 1.0)
+    return leak > allowed * (DIPOLE_LEAK / allowed) ** dipolarity(best / (energy - usual))
+
+
+@kernel
+def dipolarity(fit: float) -> float:
+    """Rise from 0 to 1 with the share that a dipole explains; one between the voxels still fits to 0.9."""
+    return min(max((fit - 0.86) / 0.1, 0.0), 1.0)

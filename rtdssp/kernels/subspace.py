@@ -120,3 +120,21 @@ def diagonalise(patterns: FloatArray, weighted: FloatArray) -> tuple[FloatArray,
         for i in range(weighted.shape[1]):
             weighted[j, i] *= factor
     return values, patterns, weighted
+
+
+@kernel
+def best_orientations(voxels: FloatArray, patterns: FloatArray) -> FloatArray:
+    """Return, for each voxel, its overlaps with orthonormal ``patterns`` when its dipole is turned to them."""
+    count, n_axes, n = voxels.shape
+    overlaps = np.dot(voxels.reshape(count * n_axes, n), patterns.T).reshape(count, n_axes, len(patterns))
+    out, weights = np.ones((count, len(patterns))), np.empty(n_axes)
+    for voxel in range(count):
+        for _ in range(6):  # power iteration; where it is slow, any orientation is nearly as good
+            for axis in range(n_axes):
+                weights[axis] = _dot(overlaps[voxel, axis], out[voxel])
+            length = np.sqrt(_dot(weights, weights)) + 1e-300
+            for j in range(len(patterns)):
+                out[voxel, j] = 0.0
+                for axis in range(n_axes):
+                    out[voxel, j] += weights[axis] / length * overlaps[voxel, axis, j]
+    return out

@@ -52,7 +52,7 @@ class Components:
         A source that is off, so that its course is only ``noise``, keeps the share that it has.
         """
         trust = 10 * noise + 1e-300
-        return np.linalg.solve(gram + np.diag(trust), cross + trust * self.patterns[:, channel])
+        return np.asarray(np.linalg.solve(gram + np.diag(trust), cross + trust * self.patterns[:, channel]))
 
     def residual(self, samples: FloatArray) -> FloatArray:
         """Return ``samples`` (n_times, n_channels) without these components."""

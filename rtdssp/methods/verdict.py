@@ -4,16 +4,16 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.projection import HEAD_LEAK, LEAST_LEAK, MOST_LEAK, allowed_leak
-from rtdssp.kernels.subspace import jacobi_svd, whitener
+from rtdssp.kernels.projection import BEYOND_BRAIN, DIPOLE_LEAK, HEAD_LEAK, SPREAD_LEAK, dipolarity
+from rtdssp.kernels.subspace import best_orientations, jacobi_svd, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
 _GAIN_ERRORS = (0.02, 0.15)  # the least and the most calibration error that is allowed for
 _TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
-_BEYOND_BRAIN = 1500.0  # sustained energy over the brain's; a seizure stays under 400
 _HYSTERESIS = 0.3
+_MOST_DIPOLES = 6
 
 
 class Judge:
@@ -24,8 +24,8 @@ class Judge:
         self._outside = outside = background.subspace.outside
         self.least_calibration_leak, self._most = (error**2 * outside.white_leak for error in _GAIN_ERRORS)
         self.usual_leak = np.zeros(2)
+        self.brain_is_seen = False  # without ongoing activity, a component's size says nothing about it
         self._chance = np.zeros(2)
-        self._brain_is_seen = False
         self._strong_signal = 0.0  # the energy of the strong components that last were plainly signal
 
     @property
@@ -40,112 +40,120 @@ class Judge:
     def observe(self, responses: FloatArray, strong: Components) -> None:
         """Measure the leak of the ongoing brain activity, as an upper bound.
 
-        On real systems it is ten to a hundred times what the lead field predicts. ``responses`` is the
-        product of the subspace's healthy ``broad_patterns`` with the covariance.
+        On real systems it is several times what the lead field predicts. ``responses`` is the product of
+        the subspace's healthy ``broad_patterns`` with the covariance.
         """
         background, subspace = self._background, self._background.subspace
         filters = subspace.broad_patterns * subspace.healthy
         responses = (responses - (filters @ strong.patterns.T) @ strong.patterns) * subspace.healthy
-        patterns = whitener(filters @ responses.T + background.level * np.eye(len(filters))) @ (
-            responses - filters * background.noise
-        )
-        outside = np.array(
-            [np.vdot(symmetric_product(patterns, metric), patterns) for metric in self._outside.metrics]
-        )
-        by_chance = self._chance * len(patterns)
-        # The strong components' own filters leave noise along their patterns, which is no activity.
-        span = strong.patterns * subspace.healthy
-        span = whitener(span @ span.T) @ span
-        activity = np.vdot(patterns, patterns)
-        noise = len(patterns) * background.noise[subspace.healthy].mean()
-        self._brain_is_seen = bool(
-            activity - ((patterns @ span.T) ** 2).sum() > 2 * noise + 10 * by_chance[0]
-        )
+        root = whitener(filters @ responses.T + background.level * np.eye(len(filters)))
+        patterns = root @ (responses - filters * background.noise)
+        outside = np.array([np.vdot(symmetric_product(patterns, q), patterns) for q in self._outside.metrics])
+        activity, by_chance = np.vdot(patterns, patterns), self._chance * len(patterns)
         # Where there is too little activity to tell, this tends to the leak of a typical array.
         doubt = 0.15 * by_chance + 1e-300
         energy = activity + doubt / (_TYPICAL_GAIN_ERROR**2 * self._outside.white_leak)
-        leak = (np.maximum(outside - by_chance, 0) + doubt) / energy
-        self.usual_leak = np.minimum(leak, self._most)
+        self.usual_leak = np.minimum((np.maximum(outside - by_chance, 0) + doubt) / energy, self._most)
+        # The strong components' own filters leave noise along their patterns, which is no activity.
+        span = strong.patterns * subspace.healthy
+        activity -= ((patterns @ (whitener(span @ span.T) @ span).T) ** 2).sum()
+        noise = len(patterns) * background.noise[subspace.healthy].mean()
+        self.brain_is_seen = bool(activity > noise + 10 * by_chance[0])
 
     def signal_in(self, strong: Components, removed: Components) -> FloatArray:
         """Return orthonormal mixtures of the strong time courses that sources can explain.
 
         ``removed`` is what was judged to be interference last time.
         """
-        healthy = self._background.subspace.healthy
+        patterns = strong.patterns * self._background.subspace.healthy
         signal, plain_signal = np.eye(len(strong)), 0.0
         for level, metric in enumerate(self._outside.metrics):
             if not len(signal):
                 break
-            patterns = (signal @ strong.patterns) * healthy
-            root = whitener(patterns @ patterns.T)
-            excused = self._excused(level) * (root @ root.T)
+            left = signal @ patterns
+            root = whitener(left @ left.T)
             # The mixtures with the most and the least leak. The offset makes the matrix definite.
+            excused = self._excused(level) * (root @ root.T)
             offset = np.trace(excused)
-            outside = root @ (symmetric_product(patterns, metric) @ patterns.T) @ root.T
+            outside = root @ (symmetric_product(left, metric) @ left.T) @ root.T
             turns, leaks, _ = jacobi_svd(outside - excused + offset * np.eye(len(root)))
             mixtures, leaks = turns @ root, leaks - offset
+            energies = 1 / (mixtures**2).sum(axis=1)
             if level == 0:
-                plain = np.einsum("ij,jk,ik->i", turns, outside, turns) < self._outside.worst_leak[0] * 0.7
-                plain_signal = float((1 / (mixtures[plain] ** 2).sum(axis=1)).sum())
-            kept = mixtures[leaks < self._limit(level, mixtures, mixtures @ patterns, leaks, removed)]
+                plain = ((turns @ outside) * turns).sum(
+                    axis=1
+                ) < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
+                plain_signal = float(energies[plain].sum())
+            kept = mixtures[leaks < self._limit(level, mixtures @ left, energies, leaks, removed)]
             signal = whitener(kept @ kept.T) @ kept @ signal
-        self._strong_signal = plain_signal
+        self._strong_signal = 0.0
         if not len(signal):
             return signal
-        patterns = strong.patterns * healthy
         gram = patterns @ patterns.T
         turns, energies, _ = jacobi_svd(signal @ gram @ signal.T)
         signal = turns @ signal
         if len(signal) < len(strong):
             signal = _unmixed(signal, energies, gram)
-        was_removed = float((((signal[0] @ patterns) @ removed.filters.T) ** 2).sum())
-        if self._is_beyond_any_brain(energies, was_removed):
-            self._strong_signal = min(plain_signal, float(energies[1:].sum()))
-            return signal[1:]
-        return signal
+        was_removed = (((signal @ patterns) @ removed.filters.T) ** 2).sum(axis=1)
+        first = self._count_beyond_brain(energies * (1 + np.minimum(was_removed, 1)))
+        self._strong_signal = min(plain_signal, float(energies[first:].sum()))
+        return signal[first:]
 
     def _excused(self, level: int) -> float:
         """Return the outside energy that one mixture may gather from noise and from many sources' leaks."""
         usual, worst = self.usual_leak[level], self._outside.worst_leak[level]
         activity = self._background.signal * self._background.subspace.healthy.sum()
         # A leak beyond what the source space explains is the array's, and varies widely among sources.
-        gathered = 0.55 * usual + 2 * max(usual - 0.3 * worst, 0)
-        return float(2 * self._chance[level] + gathered * activity + 0.15 * worst * self._strong_signal)
+        gathered = 0.1 * worst + 0.5 * usual + 2 * max(usual - SPREAD_LEAK * worst, 0)
+        return float(2 * self._chance[level] + gathered * activity + 0.08 * worst * self._strong_signal)
 
-    def _is_beyond_any_brain(self, energies: FloatArray, was_removed: float) -> bool:
-        """Tell whether the largest component dwarfs the brain's other activity, as only a device can.
-
-        It may lie inside the source space all the same. With no other activity there is nothing to go by.
-        """
-        has_others = len(energies) > 2 or self._brain_is_seen
-        others = energies[1:].sum() + self._background.rest
-        return bool(has_others and energies[0] > _BEYOND_BRAIN * others / (1 + min(was_removed, 1.0)))
+    def _count_beyond_brain(self, energies: FloatArray) -> int:
+        """Count the leading components that dwarf the brain's other activity, as only a device can."""
+        rest = self._background.rest
+        if self.brain_is_seen:
+            return int((energies > BEYOND_BRAIN * (rest + energies[energies < 30 * rest].sum())).sum())
+        return int(len(energies) > 2 and energies[0] > BEYOND_BRAIN * (rest + energies[1:].sum()))
 
     def _limit(
-        self, level: int, mixtures: FloatArray, patterns: FloatArray, leaks: FloatArray, removed: Components
+        self, level: int, patterns: FloatArray, energies: FloatArray, leaks: FloatArray, removed: Components
     ) -> FloatArray:
-        """Return the leak up to which each mixture, whose pattern is of unit length, counts as signal.
+        """Return the leak up to which each of these orthonormal patterns counts as signal.
 
         What is as small as the brain's own activity gets every margin. The larger a component, the less
-        likely it is a brain and the more it spoils, so in the end it must look like one particular source.
+        likely it is a brain and the more it spoils, so in the end only a shallow dipole may leak much.
         """
-        energy = 1 / np.einsum("ij,ij->i", mixtures, mixtures)
-        size = energy / self._background.rest
+        size, worst = energies / self._background.rest, self._outside.worst_leak[level]
         least, most = self.least_calibration_leak[level], self.calibration_leak[level]
-        worst = self._outside.worst_leak[level]
-        geometry = np.full(len(size), HEAD_LEAK * worst)
-        # Only beside plain interference is it likely that mixing has cancelled an interferer's leak.
-        wary = ((leaks > MOST_LEAK * worst + most) & (size > 0.1)).any() or len(removed) > 1
-        for j in np.flatnonzero((leaks > LEAST_LEAK * worst / 2) & (leaks < MOST_LEAK * worst + most)):
-            allowed = allowed_leak(self._outside.shallow_voxels, patterns[j], 1.0) / HEAD_LEAK
-            geometry[j] *= allowed ** (1.0 if allowed > 1 else wary * _ramp(size[j], 0.15, 2))
         calibration = most * (least / most) ** _ramp(size, 10, 300)
+        geometry = np.full(len(size), HEAD_LEAK)
+        if self.brain_is_seen:
+            geometry *= (SPREAD_LEAK / HEAD_LEAK) ** (_ramp(size, 0.05, 1) + 0.7 * _ramp(size, 10, 300))
+        possible = leaks < DIPOLE_LEAK * worst + calibration
+        if (possible & (leaks > (1 - _HYSTERESIS) * (geometry * worst + calibration))).any():
+            dipolar = _dipolar_share(self._outside.shallow_voxels, patterns[possible], len(removed))
+            geometry[possible] *= (DIPOLE_LEAK / geometry[possible]) ** dipolar
         if level:  # the narrow outside has little room for error, which only a large component justifies
-            geometry /= np.minimum(size, 1) ** 2
+            geometry /= np.clip(size, 1e-3, 1)
         # A verdict that flipped from one refresh to the next would be worse than either.
-        removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energy
-        return (geometry + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+        removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energies
+        return (geometry * worst + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+
+
+def _dipolar_share(voxels: FloatArray, patterns: FloatArray, n_removed: int) -> FloatArray:
+    """Return how much of each orthonormal pattern is made of dipoles whose fields lie within their span."""
+    overlaps = best_orientations(voxels, patterns)
+    # The more patterns an interferer has, the better some mixture of them imitates a dipole.
+    fits = (overlaps**2).sum(axis=1) - 0.01 * min(n_removed, 5)
+    share = np.zeros(len(patterns))
+    for _ in range(min(_MOST_DIPOLES, len(patterns))):
+        unexplained = (overlaps**2).sum(axis=1)
+        best = np.argmax(fits * (unexplained > 0.3))
+        if unexplained[best] <= 0.3 or not dipolarity(fits[best]):
+            break
+        direction = overlaps[best] / np.sqrt(unexplained[best])
+        share += dipolarity(fits[best]) * direction**2
+        overlaps = overlaps - np.outer(overlaps @ direction, direction)
+    return share
 
 
 def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatArray:
@@ -155,10 +163,10 @@ def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatAr
     component that takes much of its time course, and what is then left to remove is mostly the source.
     """
     axes, energies, _ = jacobi_svd(gram)
-    signal = (signal @ axes.T) * np.minimum(2 * energies / sizes[:, None], 1) @ axes
+    signal = (signal @ axes.T) * np.minimum(2 * energies / (sizes[:, None] + 1e-300), 1) @ axes
     return whitener(signal @ signal.T) @ signal
 
 
 def _ramp(size: FloatArray, start: float, end: float) -> FloatArray:
     """Rise from 0 to 1 between two sizes, on a logarithmic scale."""
-    return np.clip(np.log(size / start) / np.log(end / start), 0, 1)
+    return np.log(np.clip(size, start, end) / start) / np.log(end / start)

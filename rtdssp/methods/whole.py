@@ -46,9 +46,8 @@ def estimate_whole(
         burst = bool(envelope @ envelope > _BURST * envelope.mean() * envelope.sum())
         if burst and options.rank is None:
             others = leading.mix(null_space(known.filters @ leading.patterns.T).T)
-            more = _part_of_burst(samples, others, envelope, leading.patterns[n_above:], subspace)
-            if len(more):
-                known = _within(leading, Components.through(known.join(more).patterns, background.precision))
+            known = _with_burst(samples, envelope, known, others, leading.patterns[n_above:], background)
+            known = _within(leading, known)
 
     courses = samples @ known.filters.T
     if burst:  # the sources are off at rest, and there they would only bring the noise of their filters
@@ -83,21 +82,39 @@ def _within(leading: Components, known: Components) -> Components:
     return leading.mix(whitener(mixtures @ mixtures.T) @ mixtures)
 
 
-def _part_of_burst(
-    samples: FloatArray, others: Components, envelope: FloatArray, noise: FloatArray, subspace: SignalSubspace
+def _with_burst(
+    samples: FloatArray,
+    envelope: FloatArray,
+    known: Components,
+    others: Components,
+    noise_patterns: FloatArray,
+    background: Background,
 ) -> Components:
-    """Return what passed for signal, but comes and goes with the burst.
+    """Settle by their timing the components that their patterns leave in doubt.
 
-    A stimulus artifact has several patterns, and some mixture of them may well look like a source.
+    Some mixture of a stimulus artifact's patterns may well look like a source, and a response that travels
+    in from beyond the source space looks in part like interference.
     """
-    floor = (noise**2).sum(axis=1).max(initial=0.0)
+    outside = background.subspace.outside
+
+    def traits(components: Components) -> tuple[FloatArray, FloatArray, FloatArray]:
+        patterns, courses = components.patterns, samples @ components.filters.T
+        energies = (patterns**2).sum(axis=1)
+        leaks = ((patterns @ outside.metrics[0]) * patterns).sum(axis=1) / energies / outside.worst_leak[0]
+        return energies, leaks, envelope @ courses**2 * envelope.mean() / (envelope @ envelope)
+
     energies, turns = np.linalg.eigh(others.patterns @ others.patterns.T)
-    others = others.mix(turns.T[energies > 1.5 * floor])
-    together = envelope @ (samples @ others.filters.T) ** 2 * envelope.mean() / (envelope @ envelope)
-    energies = (others.patterns**2).sum(axis=1)
-    leaks = np.einsum("ij,ij->i", others.patterns @ subspace.outside.metrics[0], others.patterns) / energies
-    needed = np.where(energies > 0.015 * envelope.mean(), 0.25, 0.6)
-    return others.pick(np.flatnonzero((together > needed) & (leaks > 0.25 * subspace.outside.worst_leak[0])))
+    others = others.mix(turns.T[energies > 1.5 * (noise_patterns**2).sum(axis=1).max(initial=0.0)])
+    energies, leaks, together = traits(others)
+    added = (together > np.where(energies > 0.015 * envelope.mean(), 0.25, 0.6)) & (leaks > 0.25)
+    response = energies[~added].max(initial=0.0)
+
+    known = known.mix(np.linalg.eigh(known.patterns @ known.patterns.T)[1].T)
+    energies, leaks, together = traits(known)
+    known = known.pick(np.flatnonzero((together > 0.1) | (leaks > 30) | (energies > response)))
+    if not added.any():
+        return known
+    return Components.through(known.join(others.pick(np.flatnonzero(added))).patterns, background.precision)
 
 
 def _from_rest(courses: FloatArray) -> FloatArray:

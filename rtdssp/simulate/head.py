@@ -13,7 +13,7 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.fields import sarvas
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fit_sphere
-from rtdssp.simulate.waveforms import band_noise, pink_noise
+from rtdssp.simulate.waveforms import band_noise, pink_noise, spike_wave
 
 _GRADIOMETER_BASE = 0.0168
 
@@ -34,8 +34,7 @@ class Head:
 
     @property
     def to_tesla(self) -> FloatArray:
-        """Per channel, the factor that makes planar gradiometers comparable with magnetometers."""
-        return np.where(np.array(self.sensors.types) == "grad", _GRADIOMETER_BASE, 1.0)[:, None]
+        return to_tesla(self.sensors)
 
     def rms(self, data: FloatArray) -> float:
         """Return the size of the fluctuations over all channels, in tesla."""
@@ -60,6 +59,17 @@ class Head:
         pink = self.patterns(rng, self.cortex(rng, 300)) @ pink_noise(rng, 300, times)
         alpha = self.patterns(rng, self.cortex(rng, 6)) @ band_noise(rng, 6, times, 10.0, 1.0)
         return 6e-9 * pink + 24e-9 * alpha
+
+    def spikes(self, rng: Generator, times: FloatArray, moments: FloatArray, size: float) -> FloatArray:
+        """Return a spike at each of ``moments``, from two foci, whose peak has an RMS of ``size`` tesla."""
+        foci = self.patterns(rng, self.cortex(rng, 2))
+        foci *= size / np.sqrt(((foci * self.to_tesla) ** 2).mean(axis=0))
+        return foci[:, np.arange(len(moments)) % 2] @ spike_wave(times - moments[:, None])
+
+
+def to_tesla(sensors: Sensors) -> FloatArray:
+    """Return a column of the factors that make planar gradiometers comparable with magnetometers."""
+    return np.where(np.array(sensors.types) == "grad", _GRADIOMETER_BASE, 1.0)[:, None]
 
 
 def random_directions(rng: Generator, count: int) -> FloatArray:

@@ -45,7 +45,10 @@ def pulse_train(head: Head, rng: Generator, times: FloatArray) -> FloatArray:
 
 def distant(head: Head, rng: Generator, times: FloatArray) -> FloatArray:
     """Mains with its harmonics, a vibrating pump and slow traffic, each metres away."""
-    mains = [np.sin(2 * np.pi * (50 * k * times + rng.random())) / k for k in (1, 1, 3)]
+    sfreq = 1 / (times[1] - times[0])
+    mains = [
+        np.sin(2 * np.pi * (50 * k * times + rng.random())) / k for k in (1, 1, 3) if 50 * k < 0.45 * sfreq
+    ]
     courses = np.vstack([*mains, band_noise(rng, 1, times, 22.0, 2.0) / 3, band_noise(rng, 1, times, 0, 0.5)])
     places = random_directions(rng, len(courses)) * rng.uniform(1.5, 4, (len(courses), 1))
     fields = magnetic_dipole(head.sensors, places).reshape(-1, len(courses), 3)

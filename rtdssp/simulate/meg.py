@@ -1,5 +1,7 @@
 """Whole-head MEG scenes: a brain, sensor noise and one kind of interference."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rtdssp.geometry.builtin import builtin_sensors
@@ -18,12 +20,14 @@ def meg_scene(
     ratio: float = 100.0,
     noise_density: float = 5e-15,
     imperfect: bool = False,
+    spikes: Sequence[float] = (),
     seed: int = 0,
 ) -> Scene:
     """Simulate a recording whose interference is ``ratio`` times the brain's signal, in RMS.
 
     ``noise_density`` is in T/√Hz. ``imperfect`` adds what no lead field knows of: gain errors of 1 %,
-    noise that differs between sensors by 25 %, and a head 1 cm out of place.
+    noise that differs between sensors by 25 %, and a head 1 cm out of place. ``spikes`` are the times of
+    epileptic spikes 20 times the background.
     """
     sensors = sensors or builtin_sensors("ctf275")
     rng = np.random.default_rng(seed)
@@ -38,4 +42,6 @@ def meg_scene(
         interference = gains * INTERFERERS[interferer](head, rng, times)
     if interference.any():
         interference *= ratio * head.rms(signal) / head.rms(interference)
+    if len(spikes):
+        signal += gains * head.spikes(rng, times, np.asarray(spikes), 20 * head.rms(signal))
     return Scene(sensors, sfreq, signal, noise, interference)

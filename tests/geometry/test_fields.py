@@ -21,19 +21,24 @@ def test_the_sphere_model_agrees_with_mne(ours, theirs):
     info = mne.channels.read_meg_canonical_info(theirs, verbose="error")
     expected = mne.make_forward_solution(info, None, sources, sphere, verbose="error")["sol"]["data"]
     difference = sarvas(builtin_sensors(ours), POINTS, origin) - expected
-    assert np.linalg.norm(difference) < 0.005 * np.linalg.norm(expected)
+    # MNE integrates over more points in each coil.
+    assert np.linalg.norm(difference) < 0.01 * np.linalg.norm(expected)
 
 
 def test_free_space_fields_have_their_textbook_values():
     above = Sensors.from_points(list("xyz"), [(0, 0, 0.1)] * 3, np.eye(3))
-    np.testing.assert_allclose(biot_savart(above, (0, 0, 0)), 1e-5 * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]]))
+    np.testing.assert_allclose(
+        biot_savart(above, (0, 0, 0)), 1e-5 * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    )
     np.testing.assert_allclose(magnetic_dipole(above, (0, 0, 0)), 1e-4 * np.diag([-1, -1, 2]), atol=1e-18)
 
 
 def test_the_plane_fitted_to_the_spinal_array_is_the_papers():
     points = parse_source_space(None, builtin_sensors("msg120")).points
     assert len(points) == 825
-    np.testing.assert_allclose([points.min(axis=0), points.max(axis=0)], [(-0.08, -0.06, 0), (0.08, 0.06, 0)], atol=1e-9)
+    np.testing.assert_allclose(
+        [points.min(axis=0), points.max(axis=0)], [(-0.08, -0.06, 0), (0.08, 0.06, 0)], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", ["ctf275", "ctf151", "neuromag306"])

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from support.meg import SFREQ, assert_cleaned, centred, new_filter, relative_difference, scene
+
+START = 1800
+NAMES = [f"S{number}" for number in range(151)]
+
+
+def loudest(count):
+    """The channels that see most of the interference, on which the estimate leans hardest."""
+    return np.argsort(-scene().interference.std(axis=1))[:count]
+
+
+def spoil(data, fault, channel, stop=None):
+    part = data[channel, START:stop]
+    match fault:
+        case "not finite":
+            part[:] = np.resize([np.nan, np.inf], len(part))
+        case "flat":
+            part[:] = 0
+        case "saturated":
+            part[:] = 5e-9
+        case "jumped":
+            part += 2e-9
+        case "noisy":
+            part += 1e-11 * np.random.default_rng(0).standard_normal(len(part))
+
+
+def error(cleaned, rows, columns):
+    return np.linalg.norm(centred((cleaned - scene().truth)[rows][:, columns]))
+
+
+@pytest.mark.parametrize("fault", ["not finite", "flat", "saturated", "jumped", "noisy"])
+def test_a_faulty_channel_is_named_and_never_spreads(fault):
+    data, channel, stream = scene().data, loudest(1)[0], new_filter(ch_names=NAMES)
+    usual = new_filter().process(data)
+    spoil(data, fault, channel)
+    first = stream.process(data[:, : START + 150])
+    assert stream.bads == {NAMES[channel]: fault}
+    cleaned, others = np.hstack([first, stream.process(data[:, START + 150 :])]), np.arange(151) != channel
+    assert error(cleaned, others, np.s_[START:]) < 1.3 * error(usual, others, np.s_[START:])
+    assert_cleaned(np.where(others[:, None], cleaned, scene().truth), scene())
+    if fault in ("not finite", "flat", "saturated"):
+        np.testing.assert_array_equal(cleaned[channel, START + 150 :], data[channel, START + 150 :])
+
+
+@pytest.mark.parametrize("fault", ["not finite", "flat", "noisy"])
+def test_a_channel_that_recovers_is_cleaned_and_taken_back(fault):
+    distant, stream = scene("distant"), new_filter(window=3.0)
+    data = distant.data
+    spoil(data, fault, 7, START + 100)
+    cleaned = stream.process(data)
+    assert stream.bads == {} and stream.matrix[np.arange(151) != 7, 7].any()
+    assert relative_difference(cleaned[[7], START + 500 :], distant.truth[[7], START + 500 :]) < 0.6
+
+
+@pytest.mark.parametrize("filling", [0.0, np.nan, "held"])
+def test_faults_and_a_dropout_together_leave_the_healthy_channels_as_they_were(filling):
+    data, spoiled = scene().data, loudest(3)
+    usual = new_filter().process(data)
+    for fault, channel, delay in zip(("not finite", "flat", "jumped"), spoiled, (0, 70, 140), strict=True):
+        spoil(data[:, delay:], fault, channel)
+    dropout = np.s_[START + 300 : START + 300 + round(0.05 * SFREQ)]
+    data[:, dropout] = data[:, [dropout.start - 1]] if filling == "held" else filling
+    cleaned, healthy = new_filter().process(data), ~np.isin(np.arange(151), spoiled)
+    assert error(cleaned, healthy, np.s_[dropout.stop :]) < 1.3 * error(usual, healthy, np.s_[dropout.stop :])
+
+
+def test_a_single_wild_sample_stays_in_its_channel():
+    data = scene().data
+    usual, stream = new_filter().process(data), new_filter()
+    data[5, START] += 1e-8
+    difference = np.delete(stream.process(data) - usual, 5, axis=0)
+    assert stream.bads == {} and np.abs(difference).max() < scene().truth.std()
+
+
+def test_a_channel_marked_bad_has_no_say_until_it_is_marked_good():
+    data, results = scene("distant").data, []
+    for factor in (1, -50):
+        stream = new_filter(ch_names=NAMES, window=2.0)
+        stream.mark_bad("S4")
+        results.append(
+            np.delete(
+                stream.process(np.where(np.arange(151)[:, None] == 4, factor, 1) * data[:, :START]), 4, 0
+            )
+        )
+    np.testing.assert_array_equal(*results)
+    assert stream.bads == {"S4": "marked bad"}
+    stream.mark_good("S4")
+    stream.process(data[:, START:])
+    assert stream.bads == {}
+
+
+def test_a_channel_that_is_very_noisy_from_the_start_is_found():
+    quiet, stream = scene(None), new_filter()
+    data = quiet.data
+    data[30] += 40 * quiet.noise[31, ::-1]
+    cleaned = stream.process(data)
+    assert stream.bads == {30: "noisy"}
+    assert relative_difference(np.delete(cleaned, 30, 0)[:, 400:], np.delete(data, 30, 0)[:, 400:]) < 0.02
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan, 1e-12])
+def test_a_dead_start_gives_way_to_normal_cleaning(value):
+    distant = scene("distant")
+    cleaned = new_filter().process(np.hstack([np.full((151, 3000), value), distant.data]))
+    np.testing.assert_array_equal(cleaned[:, :3000], value)
+    assert_cleaned(cleaned[:, 3000:], distant, error=0.45)

@@ -1,0 +1,143 @@
+"""What the untuned filter removes, and what it must not."""
+
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pytest
+from scipy.signal import butter, sosfilt, welch
+from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, relative_difference, scene
+
+from rtdssp import StreamingDSSP, make_leadfield
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three_source_scene
+from rtdssp.simulate.planted import plant
+from rtdssp.simulate.scores import error_and_gain, paper_dssp, planted_scores
+
+ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
+
+
+@pytest.mark.parametrize(
+    ("interferer", "array", "ratio"),
+    [("implant", "ctf151", 1000), ("dental", "neuromag306", 100), ("pulse_train", "opm", 10),
+     ("distant", "ctf151", 100), ("border", "kit", 100)],
+)  # fmt: skip
+def test_each_kind_of_interference_goes_and_the_signal_stays(interferer, array, ratio):
+    noisy = scene(interferer, array, ratio=ratio, imperfect=True)
+    assert_cleaned(new_filter(array).process(noisy.data), noisy, gain=0.97)
+
+
+def test_a_stimulator_is_removed_better_live_than_by_the_paper_offline():
+    ratios = []
+    for seed, array in enumerate(["ctf275", "neuromag306"]):
+        vns = scene("vns", array, sfreq=400.0, seconds=30.0, seed=seed)
+        error, gain = error_and_gain(new_filter(array, vns.sfreq).process(vns.data), vns)
+        ratios.append(error / error_and_gain(paper_dssp(vns.data, leadfield(array)), vns)[0])
+        assert gain > 0.97
+    assert max(ratios) < 1 and np.prod(ratios) ** 0.5 < 0.65
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+def test_input_without_interference_is_left_alone(array):
+    quiet = scene(None, array, imperfect=True)
+    assert_cleaned(new_filter(array).process(quiet.data), quiet, error=0.05, gain=0.99)
+
+
+@pytest.mark.parametrize("interferer", [None, "vns"])
+@pytest.mark.parametrize("array", ARRAYS)
+def test_spikes_keep_their_height(array, interferer):
+    moments = (6.0, 8.5, 11.0, 14.0)
+    spiky, calm = (scene(interferer, array, imperfect=True, spikes=spikes) for spikes in (moments, ()))
+    difference = new_filter(array).process(spiky.data) - new_filter(array).process(calm.data)
+    for column in (np.array(moments) * SFREQ).astype(int):
+        spike = (spiky.signal - calm.signal)[:, column]
+        assert 0.95 < difference[:, column] @ spike / (spike @ spike) < 1.05
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+def test_a_stimulator_switching_on_does_not_flash_through(array):
+    pulses = scene("pulse_train", array, sfreq=600.0, seconds=9.0)
+    stream = new_filter(array, pulses.sfreq)
+    error = stream.process(pulses.data) - pulses.truth
+    assert np.abs(pulses.interference).max() > 100 * np.abs(pulses.signal).max()
+    assert np.abs(error).max() < 1.5 * np.abs(pulses.signal).max()
+    assert_cleaned(error + pulses.truth, pulses, after=7.5)
+
+
+def test_a_source_is_remembered_while_it_is_off_and_costs_nothing_meanwhile():
+    pulses, stream = scene("pulse_train"), new_filter(window=2.0)
+    stream.process(pulses.data[:, :2400])
+    for _ in range(2):  # sixteen windows in all
+        resting = stream.process(pulses.truth)
+    assert stream.rank == 0 and relative_difference(resting, pulses.truth) < 0.05
+    stream.freeze()  # so that neither the guard nor a refresh can learn it again
+    assert_cleaned(stream.process(pulses.data), pulses, after=7.0)
+
+
+def test_offsets_and_drift_change_little():
+    distant, rng = scene("distant"), np.random.default_rng(0)
+    drift = 1e-13 * rng.standard_normal((151, 1)) * np.linspace(0, 10, 3200)
+    cleaned = new_filter().process(distant.data + drift + 3e-10 * rng.standard_normal((151, 1)))
+    highpass = butter(2, 1.0, "highpass", fs=SFREQ, output="sos")
+    signal, noise, cleaned = (
+        sosfilt(highpass, x - x[:, :1]) for x in (distant.signal, distant.noise, cleaned)
+    )
+    assert_cleaned(cleaned, replace(distant, signal=signal, noise=noise))
+
+
+def test_a_change_of_noise_level_is_followed():
+    distant = scene("distant", seconds=24.0)
+    for levels in ((1, 5), (5, 1)):
+        changed = replace(distant, noise=distant.noise * np.repeat(levels, [1600, 3200]))
+        assert_cleaned(new_filter().process(changed.data), changed, error=0.45, after=9.0)
+
+
+def test_rank_deficient_data_is_cleaned():
+    dental = scene("dental")
+    basis = np.linalg.svd(np.hstack([leadfield(), 1e7 * dental.interference[:, ::9]]), full_matrices=False)[0]
+    keep = basis[:, :80] @ basis[:, :80].T
+    reduced = replace(
+        dental, **{part: keep @ getattr(dental, part) for part in ("signal", "noise", "interference")}
+    )
+    assert_cleaned(new_filter().process(reduced.data), reduced)
+
+
+def test_refreshes_leave_no_steps():
+    implant = scene("implant", sfreq=1000.0, seconds=9.0, ratio=1000)
+    lowpass = butter(4, 40.0, fs=implant.sfreq, output="sos")
+    data, truth = (sosfilt(lowpass, part) for part in (implant.data, implant.truth))
+    cleaned = new_filter(sfreq=implant.sfreq).process(data)[:, 5000:]
+    steps, usual = (np.linalg.norm(np.diff(x), axis=0) for x in (cleaned, truth[:, 5000:]))
+    assert steps.max() < 1.2 * usual.max() and relative_difference(cleaned, truth[:, 5000:]) < 0.5
+
+
+def test_a_device_inside_the_source_space_is_removed_when_it_dwarfs_the_brain():
+    inside = three_source_scene(INTERFERER_B, n_times=4800)
+    cleaned = StreamingDSSP(box_leadfield(box_voxels(0.01)), inside.sfreq).process(inside.data)
+    assert_cleaned(cleaned, inside, gain=0.85)
+
+
+@pytest.mark.parametrize("name", ["kit/kit157_raw.fif", "kit/test.sqd"])
+def test_a_real_alpha_rhythm_is_kept(recordings, name):
+    raw = mne.io.read_raw(recordings / name, verbose="error")
+    data = raw.get_data(list(Sensors.from_info(raw.info).names))
+    cleaned = StreamingDSSP(make_leadfield(raw.info), raw.info["sfreq"]).process(data)
+    before, after = (welch(centred(x[:, 1000:]), 1000, nperseg=1000)[1].sum(axis=0) for x in (data, cleaned))
+    assert after[9:15].sum() > 0.9 * before[9:15].sum()
+    assert after[120] < 0.5 * before[120]  # a harmonic of the mains
+
+
+@pytest.mark.parametrize(
+    "name", ["kit/kit157_raw.fif", "neuromag/empty_room_raw.fif", "opm/cerca_opm_noise_raw.fif"]
+)
+def test_a_magnet_planted_in_a_real_recording_goes_and_planted_sources_stay(recordings, name):
+    raw = mne.io.read_raw(
+        recordings / name, verbose="error", **({"allow_maxshield": "yes"} if "room" in name else {})
+    )
+    sensors = Sensors.from_info(raw.info)
+    planted, fields = (
+        plant(raw.get_data(list(sensors.names)), sensors, raw.info["sfreq"], 0),
+        make_leadfield(raw.info),
+    )
+    gain, left = planted_scores(lambda data: StreamingDSSP(fields, planted.sfreq).process(data), planted)
+    assert gain > 0.85 and left < 1.25 * planted_scores(lambda data: paper_dssp(data, fields), planted)[1]

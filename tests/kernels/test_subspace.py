@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import eigh, subspace_angles
+
+from rtdssp.kernels.covariance import add_outer_products, mirror, symmetric_product
+from rtdssp.kernels.subspace import jacobi_svd, whitener
+from rtdssp.methods.components import track
+
+seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+sizes = st.integers(1, 24)
+
+
+@seeded
+@given(
+    sizes, sizes, sizes, st.integers(-120, 120), st.integers(0, 12), st.integers(0, 12), st.integers(0, 99)
+)
+def test_jacobi_svd_agrees_with_lapack(rows, columns, rank, power, row_spread, column_spread, seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns)) * 10.0**power
+    matrix *= np.outer(10 ** -rng.uniform(0, row_spread, rows), 10 ** -rng.uniform(0, column_spread, columns))
+    left, values, right = jacobi_svd(matrix)
+    expected = np.linalg.svd(matrix, compute_uv=False)
+    tolerance = 1e-12 * expected[0]
+    np.testing.assert_allclose(values, np.pad(expected, (0, rows - len(expected))), rtol=0, atol=tolerance)
+    np.testing.assert_allclose((left.T * values) @ right, matrix, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(left @ left.T, np.eye(rows), atol=1e-12)
+    solid = right[values > 1e-10 * values[0]]
+    np.testing.assert_allclose(solid @ solid.T, np.eye(len(solid)), atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(0, 0), (0, 3), (3, 4)])
+def test_jacobi_svd_of_nothing_is_zero(shape):
+    left, values, right = jacobi_svd(np.zeros(shape))
+    assert np.array_equal(left, np.eye(shape[0])) and not values.any() and not right.any()
+
+
+@seeded
+@given(sizes, sizes, st.integers(0, 99))
+def test_whitener_keeps_as_many_rows_as_are_independent(count, rank, seed):
+    rng = np.random.default_rng(seed)
+    rows = np.linalg.qr(rng.standard_normal((30, 30)))[0][: min(rank, count)]
+    rows = np.vstack([rows, 2 * rows[rng.integers(len(rows), size=count - len(rows))]])
+    rows *= 10 ** rng.uniform(-8, 8, (count, 1))
+    white = whitener(rows @ rows.T) @ rows
+    np.testing.assert_allclose(white @ white.T, np.eye(min(rank, count)), atol=1e-10)
+
+
+def test_tracking_converges_to_the_generalised_eigenvectors():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((40, 4)) * [1e5, 1e3, 30, 10] @ rng.standard_normal((4, 500))
+    data += rng.standard_normal(data.shape)
+    covariance, noise = data @ data.T / 500, np.diag(rng.uniform(0.5, 2, 40))
+    filters = rng.standard_normal((7, 40))
+    for _ in range(5):
+        values, tracked = track(filters, filters @ covariance, np.linalg.inv(noise))
+        filters = tracked.filters
+    expected, vectors = eigh(covariance, noise)
+    np.testing.assert_allclose(values[:4], expected[:-5:-1], rtol=1e-6)
+    assert subspace_angles(filters[:4].T, vectors[:, -4:]).max() < 1e-6
+
+
+@pytest.mark.parametrize("n", [1, 9, 150])
+def test_products_agree_with_numpy(n):
+    samples, total = np.random.default_rng(0).standard_normal((37, n)), np.eye(n)
+    add_outer_products(total, samples, np.zeros(2, np.int32))
+    mirror(total)
+    np.testing.assert_allclose(total, np.eye(n) + samples.T @ samples, atol=1e-12)
+    np.testing.assert_allclose(symmetric_product(samples[:5], total), samples[:5] @ total, atol=1e-10)

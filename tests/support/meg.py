@@ -1,0 +1,47 @@
+"""Small simulated MEG scenes and their lead fields, made once."""
+
+from functools import cache
+
+import numpy as np
+
+from rtdssp import StreamingDSSP
+from rtdssp.geometry.builtin import builtin_sensors
+from rtdssp.geometry.model import leadfield_of
+from rtdssp.geometry.source_space import fitted
+from rtdssp.simulate.arrays import kit_like, opm_like
+from rtdssp.simulate.meg import meg_scene
+from rtdssp.simulate.scores import error_and_gain
+
+SFREQ = 200.0
+
+
+def sensors_of(array):
+    return {"kit": kit_like, "opm": opm_like}.get(array, lambda: builtin_sensors(array))()
+
+
+@cache
+def leadfield(array="ctf151"):
+    return leadfield_of(sensors_of(array), fitted(sensors_of(array)))
+
+
+@cache
+def scene(interferer="vns", array="ctf151", **options):
+    return meg_scene(interferer, sensors_of(array), **{"sfreq": SFREQ, "seconds": 16.0} | options)
+
+
+def new_filter(array="ctf151", sfreq=SFREQ, **options):
+    return StreamingDSSP(leadfield(array), sfreq, **options)
+
+
+def centred(data):
+    return data - data.mean(axis=1, keepdims=True)
+
+
+def assert_cleaned(cleaned, of, error=0.35, gain=0.95, after=5.0):
+    """The interference is gone and the signal is not."""
+    measured = error_and_gain(cleaned, of, after)
+    assert measured[0] < error and gain < measured[1] < 2 - gain, measured
+
+
+def relative_difference(a, b):
+    return np.linalg.norm(centred(a - b)) / np.linalg.norm(centred(b))
