@@ -9,7 +9,7 @@ import psutil
 import pytest
 from support.commands import refusal, rtdssp
 from support.service import sample
-from support.streams import Receiver, Sender, new_address, wait_for
+from support.streams import Sender, new_address, wait_for
 
 from rtdssp.monitor import tap
 from rtdssp.streams.loopback import free_port
@@ -26,8 +26,7 @@ def has_ended(process):
 
 def test_a_frozen_or_killed_monitor_costs_no_sample_and_comes_back(watched, monkeypatch):
     monkeypatch.setattr(tap, "_MAX_BYTES", 2**20)
-    with watched() as rig, Receiver(rig.out) as receiver, Sender(rig.source, sample().info) as sender:
-        wait_for(lambda: receiver.infos)
+    with watched() as rig, Sender(rig.source, sample().info) as sender:
         first = psutil.Process(rig.monitor.pid)
         first.suspend()
         for turn in range(6):  # several times what the pipe and the queue hold

@@ -105,7 +105,7 @@ function showPatterns(plot, removal, state) {
   plot.show(({ em, width, height }) => {
     const caption = 1.2 * em;
     const size = (columns) => Math.min(width / columns / map.aspect, height / Math.ceil(patterns.length / columns) - caption);
-    const columns = patterns.map((_, k) => k + 1).reduce((best, other) => (size(other) >= size(best) ? other : best));
+    const columns = patterns.map((_, k) => k + 1).reduce((best, other) => (size(other) > size(best) ? other : best));
     const [across, side] = [width / columns, Math.max(size(columns), 4)];
     const top = (height - Math.ceil(patterns.length / columns) * (side + caption)) / 2;
     patterns.forEach((pattern, k) => {

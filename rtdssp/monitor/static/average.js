@@ -159,6 +159,7 @@ function drawCurrent(plot, map, { places: [xs, ys], strengths, arrows: [us, vs] 
     const [tail, tip] = [-1, 1].map((sign) => [x(xs[k]) + sign * dx, y(ys[k]) + sign * dy]);
     const barb = (side) => [tip[0] - 0.7 * dx + side * 0.45 * dy, tip[1] - 0.7 * dy - side * 0.45 * dx];
     const path = [tail, tip, [NaN, NaN], barb(-1), tip, barb(1)];
+    plot.line(path.length, (n) => path[n], "card", 3.4);
     plot.line(path.length, (n) => path[n], "text", 1.6);
   }
   const [length, level] = [roundUp((map.right - map.left) / 10), y(map.bottom) + 0.8 * em];

@@ -22,9 +22,9 @@ export class Channels {
 
   /** Begin with channels from all over the array. */
   reset() {
-    const { main, channels } = this.state.layout;
-    const count = Math.min(AT_FIRST, main.length);
-    this.state.shown = Array.from({ length: count }, (_, k) => main[Math.floor((k * main.length) / count)]);
+    const { main, mapped, channels } = this.state.layout;
+    const count = Math.min(AT_FIRST, mapped.length);
+    this.state.shown = Array.from({ length: count }, (_, k) => main[mapped[Math.floor((k * mapped.length) / count)]]);
     this.#items = channels.map((name, row) => {
       const box = element("input", { type: "checkbox", onchange: () => this.#toggle(row) });
       const button = element("button", { onclick: () => this.#mark(name) });

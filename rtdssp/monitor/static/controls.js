@@ -15,8 +15,10 @@ export class Controls {
     this.changed = changed;
     byId("bypass").onclick = () => this.#run(isPressed("bypass") ? "bypass-off" : "bypass-on");
     byId("freeze").onclick = () => this.#run(isPressed("freeze") ? "resume" : "freeze");
-    byId("reset").onclick = () =>
-      this.#confirm("reset", `Forget what the filter has learned${this.#locked ? ", and every trial" : ""}? Interference passes until it has learned again.`);
+    byId("reset").onclick = () => {
+      const lost = `what the filter has learned${this.#locked ? ", and every trial" : ""}`;
+      this.#confirm("reset", `Forget ${lost}? Interference passes until it has learned again.`);
+    };
     byId("reset-average").onclick = () => this.#confirm("reset-average", "Discard every trial averaged so far?");
   }
 

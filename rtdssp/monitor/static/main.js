@@ -12,10 +12,15 @@ import { redrawAll } from "./plot.js";
 import { showAlerts, showTiles } from "./summary.js";
 import { Traces } from "./traces.js";
 
-const GONE = { level: "alarm", title: "Service gone", detail: "It has stopped or cannot be reached. Nothing here is live.", stale: true };
+const GONE = {
+  level: "alarm",
+  title: "Service gone",
+  detail: "It has stopped or cannot be reached. Nothing here is live.",
+  stale: true,
+};
 const LOCKED = { level: "caution", title: "Locked", detail: "This monitor needs its token.", stale: true };
 
-const state = { layout: null, map: null, shown: [], bads: new Map() };
+const state = { layout: null, map: null, shown: [], rank: 0, bads: new Map() };
 const traces = new Traces(state);
 const analysis = new Analysis(state);
 const average = new Average(state);
@@ -40,7 +45,8 @@ async function follow() {
     showAlerts(status.alerts);
     controls.update(status);
     if (!status.counts) return;
-    state.bads = new Map(status.bads);
+    if (status.rank !== state.rank) analysis.refresh(); // or the maps would lag behind the tile
+    Object.assign(state, { rank: status.rank, bads: new Map(status.bads) });
     channels.update();
     showTiles(status, state.layout, average.update(status));
   } catch (error) {

@@ -3,13 +3,17 @@
 import { byId, element, setText } from "./dom.js";
 import { counted, hertz, plain, whole } from "./numbers.js";
 
+const LOSS_SHOWN = 5000;
+
 let shownAlerts = "";
+let losses = { total: Infinity, time: -Infinity }; // gaps and skips, and when they last grew
 
 export function showAlerts(alerts) {
   const stale = alerts.find((alert) => alert.stale);
   document.body.classList.toggle("stale", Boolean(stale));
   document.title = alerts.length ? `${alerts[0].title} · rtdssp` : "rtdssp";
-  if (stale) tile("flow", stale.level === "alarm" ? "✕ Stopped" : "Waiting", "", stale.level === "alarm" ? "bad" : "off");
+  if (stale?.level === "alarm") tile("flow", "✕ Not live", null, "bad");
+  else if (stale) tile("flow", "Waiting", null, "off");
   if (JSON.stringify(alerts) === shownAlerts) return;
   shownAlerts = JSON.stringify(alerts);
   byId("banner").replaceChildren(
@@ -19,11 +23,8 @@ export function showAlerts(alerts) {
 
 /** `condition` is the average on show, in stimulus-locked mode. */
 export function showTiles(status, layout, condition) {
-  const { counts, latency } = status;
-  if (!status.alerts.some((alert) => alert.stale)) {
-    const losses = `${counted(counts.gaps, "gap")} · ${whole(counts.samples_skipped)} skipped`;
-    tile("flow", "● Live", `${hertz(status.rate)} · ${losses}`, "good");
-  }
+  const { latency } = status;
+  showFlow(status);
 
   setText(byId("cleaning").firstChild, status.conditions ? "SNR of the average" : "Suppression");
   const suppression = `${status.suppression?.toFixed(1).replace("-0.0", "0.0") ?? "–"} dB`;
@@ -42,6 +43,15 @@ export function showTiles(status, layout, condition) {
   showRecordings(status.recordings, layout);
 }
 
+function showFlow({ counts, rate, alerts }) {
+  const total = counts.gaps + counts.samples_skipped;
+  losses = { total, time: total > losses.total ? performance.now() : losses.time };
+  const detail = `${hertz(rate)} · ${counted(counts.gaps, "gap")} · ${whole(counts.samples_skipped)} skipped`;
+  if (alerts.some((alert) => alert.stale)) setText(byId("flow").querySelector("p"), detail);
+  else if (performance.now() - losses.time < LOSS_SHOWN) tile("flow", "▲ Dropouts", detail, "warn");
+  else tile("flow", "● Live", detail, "good");
+}
+
 function showRecordings(recordings, layout) {
   if (!recordings.length) return tile("recording", "Off", "no file is written", "off");
   const names = recordings.map(({ path }) => path.split(/[\\/]/).at(-1)).join(", ");
@@ -52,10 +62,12 @@ function showRecordings(recordings, layout) {
   tile("recording", clock, lost ? `${counted(lost, "sample")} lost · ${names}` : names, lost ? "warn" : "good");
 }
 
+/** A `detail` of null keeps the last one. */
 function tile(id, headline, detail, tone = "") {
   const node = byId(id);
   node.dataset.tone = tone;
-  node.title = detail;
   setText(node.querySelector("strong"), headline);
+  if (detail === null) return;
+  node.title = detail;
   setText(node.querySelector("p"), detail);
 }
