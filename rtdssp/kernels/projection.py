@@ -30,6 +30,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     WIDE,  # the residual through the wide outside metric,
     NARROW,  # and through the narrow one
     WIDE_GAIN,  # the diagonal of the first
+    SPREAD,  # scratch space
     HITS,  # how often the guard mended the channel in this interval
     ERRORS,  # the sum of what it took away,
     ERROR_SIZES,  # and of its magnitudes
@@ -37,7 +38,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(22)
+) = range(23)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # The last two span the patterns in each outside metric.
@@ -315,8 +316,8 @@ def _guard(
         if gain > 1e-9 and channels[WIDE, i] ** 2 > explained * gain:
             explained, culprit = channels[WIDE, i] ** 2 / gain, i
     error = channels[WIDE, culprit] / channels[WIDE_GAIN, culprit]
-    alone = wide - explained < 2 * limit + 1e-9 * wide and explained > wide / 3
-    if alone and state.settled and error * (2 * residual[culprit] - error) > 0.6 * (energy - usual):
+    alone = wide - explained < 2 * limit + 1e-4 * wide and explained > wide / 3
+    if alone and state.settled and _energy_if_mended(states, channels, vectors, residual, culprit, error) < usual + 0.4 * (energy - usual):
         channels[CENTRED, culprit] -= error
         channels[HITS, culprit] += 1
         channels[ERRORS, culprit] += error
@@ -333,6 +334,24 @@ def _guard(
     components[EVIDENCE, slot], components[GAIN, slot] = 1 / state.smooth_rate if watch else 1.0, 1.0
     state.n_guards += 1
     return _NEW_SOURCE
+
+
+@kernel
+def _energy_if_mended(
+    states: np.ndarray, channels: FloatArray, vectors: FloatArray, residual: FloatArray, channel: int, error: float
+) -> float:
+    """Return the residual's energy without this error in one channel, which the filters have spread."""
+    state, spread = states[0], channels[SPREAD]
+    for i in range(len(spread)):
+        spread[i] = error if i == channel else 0.0
+    for j in range(state.rank + state.n_guards):
+        course = error * vectors[STRICT, j, channel] if j < state.rank else _dot(vectors[STRICT, j], spread)
+        for i in range(len(spread)):
+            spread[i] -= course * vectors[PATTERN, j, i]
+    energy = 0.0
+    for i in range(len(spread)):
+        energy += (residual[i] - spread[i]) ** 2 * channels[HEALTHY, i]
+    return energy
 
 
 @inline_kernel

@@ -34,6 +34,7 @@ class AdaptiveEstimator:
     ) -> Components:
         """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns."""
         background, subspace = self._background, self._background.subspace
+        self.judge.note_onset(hints, self._found)
         start = self._start(hints, n_samples)
         # The array's leak changes slowly, so once it is known it is not measured at every refresh.
         self._n_estimates += 1

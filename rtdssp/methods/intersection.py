@@ -94,9 +94,8 @@ class PaperEstimator:
         n_out = min(options.n_out or supported, max(n_samples // 4, 1))
         inside, _ = self._leading(0, covariance, n_in)
         outside, values = self._leading(1, covariance, n_out)
-        if options.n_out is None:
-            floor = background.level * (1 + np.sqrt(len(covariance) / independent)) ** 2
-            outside = outside[: max(int((values > 1.5 * floor).sum()), options.rank or 1)]
+        if options.n_out is None and len(values):  # the last direction tracked shows the noise floor
+            outside = outside[: max(int((values > 4 * values[-1]).sum()), options.rank or 1)]
         self.cosines, common = principal_angles(covariance, inside, outside)
         if options.threshold is None:
             by_chance = (np.sqrt(len(inside)) + np.sqrt(len(outside))) / np.sqrt(independent)
@@ -104,6 +103,8 @@ class PaperEstimator:
         self.strong = common.pick(np.arange(count_common(self.cosines, self.threshold, options.rank)))
         if options.threshold is not None or options.rank is not None:
             return self.strong
+        if not background.n_seen:
+            return Components.none(len(covariance))
         # A threshold this low also lets in strong sources, through the little of them that leaks outside.
         subspace = background.subspace
         broad = subspace.broad_patterns * subspace.healthy
@@ -124,7 +125,7 @@ class PaperEstimator:
             self._strengths, self._basis = subspace.eigenvectors()
         # Unless it is given, ζ is the smallest whose leak of signal stays well under the noise.
         n_signal = self._options.n_signal or int(
-            (self._strengths > self._background.noise_to_signal / 3).sum()
+            (self._strengths > max(self._background.noise_to_signal, 0.01) / 3).sum()
         )
         n_signal = int(np.clip(n_signal, 1, max(len(self._basis) - 1, 1)))
         if self._split != (healthy, n_signal):
@@ -145,4 +146,4 @@ class PaperEstimator:
             filters = np.vstack([filters, symmetric_product(fresh, projector)])
         values, tracked = track(filters, symmetric_product(filters, covariance), projector)
         self._filters[side] = tracked.filters
-        return self._filters[side][:count], values[:count]
+        return self._filters[side][:count], values

@@ -13,7 +13,9 @@ _GAIN_ERRORS = (0.02, 0.15)  # the least and the most calibration error that is 
 _TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
 _HYSTERESIS = 0.3
+_CAUGHT = 0.9
 _MOST_DIPOLES = 6
+_ONSET_REFRESHES = 12
 
 
 class Judge:
@@ -26,6 +28,8 @@ class Judge:
         self.usual_leak = np.zeros(2)
         self.brain_is_seen = False  # without ongoing activity, a component's size says nothing about it
         self._chance = np.zeros(2)
+        self._caught = np.zeros((0, len(background.noise)))
+        self._grace = 0
         self._strong_signal = 0.0  # the energy of the strong components that last were plainly signal
 
     @property
@@ -36,6 +40,16 @@ class Judge:
     def expect_chance(self, independent: float) -> None:
         """Note the outside energy that noise gives a pattern fitted to so many ``independent`` samples."""
         self._chance = self._background.outside_noise / independent
+
+    def note_onset(self, hints: FloatArray, removed: Components) -> None:
+        """Before each refresh, take in the patterns that the guard has caught since the last one.
+
+        A source that has just come on is still small in the window, so for a while the guard's word counts.
+        """
+        self._grace = _ONSET_REFRESHES if len(hints) else self._grace - 1
+        if len(hints):
+            rows = np.vstack([removed.patterns, hints]) * self._background.subspace.healthy
+            self._caught = whitener(rows @ rows.T) @ rows
 
     def observe(self, responses: FloatArray, strong: Components) -> None:
         """Measure the leak of the ongoing brain activity, as an upper bound.
@@ -83,6 +97,7 @@ class Judge:
                 plain = ((turns @ outside) * turns).sum(
                     axis=1
                 ) < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
+                plain &= (energies < 30 * self._background.rest) | (not self.brain_is_seen)
                 plain_signal = float(energies[plain].sum())
             kept = mixtures[leaks < self._limit(level, mixtures @ left, energies, leaks, removed)]
             signal = whitener(kept @ kept.T) @ kept @ signal
@@ -136,7 +151,10 @@ class Judge:
             geometry /= np.clip(size, 1e-3, 1)
         # A verdict that flipped from one refresh to the next would be worse than either.
         removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energies
-        return (geometry * worst + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+        limit = (geometry * worst + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+        if self._grace > 0:
+            limit[(((patterns @ self._caught.T) ** 2).sum(axis=1) > _CAUGHT) & (size > 0.1)] = -np.inf
+        return limit
 
 
 def _dipolar_share(voxels: FloatArray, patterns: FloatArray, n_removed: int) -> FloatArray:
@@ -163,7 +181,9 @@ def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatAr
     component that takes much of its time course, and what is then left to remove is mostly the source.
     """
     axes, energies, _ = jacobi_svd(gram)
-    signal = (signal @ axes.T) * np.minimum(2 * energies / (sizes[:, None] + 1e-300), 1) @ axes
+    unmixed = (signal @ axes.T) * np.minimum(2 * energies / (sizes[:, None] + 1e-300), 1)
+    # A mixture that is nearly all weak components is no source, and what is left of it would be interference.
+    signal = np.where((unmixed**2).sum(axis=1, keepdims=True) > 0.25, unmixed @ axes, signal)
     return whitener(signal @ signal.T) @ signal
 
 

@@ -13,7 +13,7 @@ _KIT_GRADIOMETER = 6001
 @cache
 def kit_like() -> Sensors:
     """Return 157 axial gradiometers on a helmet of 12.5 cm radius."""
-    directions = _helmet_directions(157)
+    directions = helmet_directions(157)
     names = [f"AG{number:03d}" for number in range(1, len(directions) + 1)]
     return Sensors.from_coils(
         names, [_KIT_GRADIOMETER] * len(names), make_locs(0.125 * directions, directions)
@@ -23,13 +23,13 @@ def kit_like() -> Sensors:
 @cache
 def opm_like() -> Sensors:
     """Return 64 sensors on the scalp, each reading the radial field and one tangential component."""
-    directions = _helmet_directions(64)
+    directions = helmet_directions(64)
     axes = make_locs(directions, directions).reshape(-1, 4, 3)[:, [3, 1]].reshape(-1, 3)
     names = [f"OPM{number:02d}{axis}" for number in range(1, len(directions) + 1) for axis in "ZX"]
     return Sensors.from_points(names, np.repeat(0.1 * directions, 2, axis=0), axes)
 
 
-def _helmet_directions(count: int) -> FloatArray:
+def helmet_directions(count: int) -> FloatArray:
     """Spread directions evenly over a helmet that reaches down to the ears and leaves the face free."""
     for total in range(count, 4 * count):
         z = 1 - 2 * (np.arange(total) + 0.5) / total

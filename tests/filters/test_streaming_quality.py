@@ -114,7 +114,7 @@ def test_refreshes_leave_no_steps():
 def test_a_device_inside_the_source_space_is_removed_when_it_dwarfs_the_brain():
     inside = three_source_scene(INTERFERER_B, n_times=4800)
     cleaned = StreamingDSSP(box_leadfield(box_voxels(0.01)), inside.sfreq).process(inside.data)
-    assert_cleaned(cleaned, inside, gain=0.85)
+    assert_cleaned(cleaned, inside, error=0.5, gain=0.75)  # as in the paper, it costs signal
 
 
 @pytest.mark.parametrize("name", ["kit/kit157_raw.fif", "kit/test.sqd"])

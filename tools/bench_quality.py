@@ -1,0 +1,171 @@
+"""How well the untuned live filter cleans simulated scenes, beside the offline alternatives.
+
+Rewrites the tables of docs/quality.md and their figure. Takes about ten minutes on one core.
+"""
+
+import argparse
+import itertools
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from papers import figures
+from papers.page import refreshed, table
+from threadpoolctl import threadpool_limits
+
+from rtdssp import StreamingDSSP
+from rtdssp.geometry.builtin import builtin_sensors
+from rtdssp.geometry.model import leadfield_of
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.source_space import fit_sphere, fitted
+from rtdssp.simulate.arrays import kit_like, opm_like
+from rtdssp.simulate.meg import meg_scene
+from rtdssp.simulate.scene import Scene
+from rtdssp.simulate.scores import best_linear, error_and_gain, paper_dssp
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+ARRAYS = {
+    "CTF": lambda: builtin_sensors("ctf275"),
+    "Neuromag": lambda: builtin_sensors("neuromag306"),
+    "KIT": kit_like,
+    "OPM": opm_like,
+}
+INTERFERERS = ("vns", "implant", "dental", "pulse_train", "distant", "border")
+RATES, RATIOS = (100.0, 600.0, 1200.0, 300.0, 5000.0, 600.0, 1000.0), (10.0, 100.0, 1000.0)
+SPIKES = tuple(np.arange(6.0, 29.0, 3.0))
+METHODS = ("rtdssp, live", "paper, offline", "MNE tSSS", "best linear")
+
+
+class Case(NamedTuple):
+    interferer: str | None
+    array: str
+    sfreq: float
+    ratio: float
+    imperfect: bool
+    seed: int
+
+    def scene(self, **more: object) -> Scene:
+        density = 15e-15 if self.array == "OPM" else 5e-15
+        return meg_scene(
+            self.interferer, ARRAYS[self.array](), sfreq=self.sfreq, ratio=self.ratio, noise_density=density,
+            imperfect=self.imperfect, seed=self.seed, **more,
+        )  # fmt: skip
+
+
+def cases(kinds: tuple[str | None, ...], n_seeds: int) -> list[Case]:
+    """Every kind on every array. Rate, size and imperfection rotate, so that all their pairs occur."""
+    grid = itertools.product(kinds, ARRAYS, range(n_seeds))
+    return [
+        Case(kind, array, RATES[k % len(RATES)], RATIOS[(k + k // 3) % 3], bool(k % 2), k)
+        for k, (kind, array, _) in enumerate(grid)
+    ]
+
+
+def live(scene: Scene, data: np.ndarray) -> np.ndarray:
+    return StreamingDSSP(leadfield_of(scene.sensors, fitted(scene.sensors)), scene.sfreq).process(data)
+
+
+def tsss(scene: Scene) -> np.ndarray:
+    sensors: Sensors = scene.sensors
+    info = mne.create_info(list(sensors.names), scene.sfreq, list(sensors.types))
+    for channel, loc, coil in zip(info["chs"], sensors.locs, sensors.coil_types, strict=True):
+        channel.update(loc=loc, coil_type=int(coil))
+    options = {"coord_frame": "meg", "st_duration": 10.0, "st_only": True, "bad_condition": "ignore"}
+    raw = mne.io.RawArray(scene.data, info, verbose="error")
+    return mne.preprocessing.maxwell_filter(raw, fit_sphere(sensors)[0], **options, verbose="error").get_data()
+
+
+def with_interference(case: Case) -> list[tuple[float, float]]:
+    with threadpool_limits(1):
+        scene = case.scene()
+        outputs = (
+            lambda: live(scene, scene.data),
+            lambda: paper_dssp(scene.data, leadfield_of(scene.sensors, fitted(scene.sensors))),
+            lambda: tsss(scene),
+            lambda: best_linear(scene),
+        )
+        scores = [error_and_gain(output(), scene) for output in outputs]
+    print(*case, *(f"{error:.3f}/{gain:.3f}" for error, gain in scores), file=sys.stderr, flush=True)
+    return scores
+
+
+def safety(case: Case) -> tuple[float, float, float, float]:
+    """Return the change to clean input, the least spike height without and with a stimulator, and its flash."""
+    with threadpool_limits(1):
+        heights = []
+        for kind in (None, "vns"):
+            calm, spiky = (case._replace(interferer=kind).scene(spikes=spikes) for spikes in ((), SPIKES))
+            columns, cleaned = (np.array(SPIKES) * case.sfreq).astype(int), live(calm, calm.data)
+            kept, spike = ((x - y)[:, columns] for x, y in ((live(spiky, spiky.data), cleaned), (spiky.signal, calm.signal)))
+            heights.append(((kept * spike).sum(axis=0) / (spike**2).sum(axis=0)).min())
+            if kind is None:
+                change = error_and_gain(cleaned, calm)[0]
+        onset = case._replace(interferer="pulse_train", ratio=100.0).scene(seconds=12.0)
+        flash = np.abs(live(onset, onset.data) - onset.truth).max() / np.abs(onset.signal).max()
+    print(*case, change, *heights, flash, file=sys.stderr, flush=True)
+    return change, *heights, flash
+
+
+def geometric(values: np.ndarray) -> np.ndarray:
+    return np.exp(np.log(values).mean(axis=0))
+
+
+def tables(noisy: list[Case], scores: np.ndarray, safe: np.ndarray) -> dict[str, str]:
+    errors, gains = scores[..., 0], scores[..., 1]
+    groups = {name: [name in case[:2] for case in noisy] for name in (*INTERFERERS, *ARRAYS)}
+    rows = [
+        [name, *(f"{e:.2f}" for e in geometric(errors[chosen])), f"{gains[chosen, 0].min():.3f}",
+         f"{(errors[chosen, 0] > errors[chosen, 1]).sum()} of {np.sum(chosen)}"]
+        for name, chosen in (groups | {"**all**": [True] * len(noisy)}).items()
+    ]  # fmt: skip
+    ratios = errors[:, 0] / errors[:, 1]
+    change, alone, beside, flash = safe.T
+    checks = [
+        ("Error over the paper's, geometric mean", "0.65", f"{geometric(ratios):.2f}", None),
+        ("Error over the paper's, worst scene", "1", f"{ratios.max():.2f}", ratios <= 1),
+        ("Error over the best linear filter's, geometric mean", "1.5", f"{geometric(errors[:, 0] / errors[:, 3]):.2f}", None),
+        ("Signal gain, least", "0.97", f"{gains[:, 0].min():.3f}", gains[:, 0] >= 0.97),
+        ("Change to input without interference, most", "0.05", f"{change.max():.3f}", change <= 0.05),
+        ("Height of spikes 20 times the background, least", "0.95", f"{alone.min():.3f}", alone >= 0.95),
+        ("The same beside a stimulator", "0.95", f"{beside.min():.3f}", beside >= 0.95),
+        ("Peak error at a first onset over the signal's peak, most", "1.5", f"{flash.max():.2f}", flash <= 1.5),
+    ]
+    met = [(*check[:3], "" if check[3] is None else f"{check[3].sum()} of {len(check[3])}") for check in checks]
+    return {
+        "targets": table(["Measure", "Aim", "Simulated", "Scenes within the aim"], met),
+        "scenes": table(["Scenes", *METHODS, "Our least gain", "Worse than the paper"], rows),
+    }
+
+
+def draw(noisy: list[Case], errors: np.ndarray) -> None:
+    figure, axes = figures.panels(1, 1, 3.6)
+    places = np.array([INTERFERERS.index(case.interferer) for case in noisy])
+    colours = (figures.BLUE, figures.ORANGE, figures.PURPLE, figures.GREY)
+    for k, (method, colour, marker) in enumerate(zip(METHODS, colours, "os^_", strict=True)):
+        axes.semilogy(places + 0.17 * (k - 1.5), errors[:, k], marker, color=colour, alpha=0.7, label=method)
+    axes.set_xticks(range(len(INTERFERERS)), [name.replace("_", " ") for name in INTERFERERS])
+    axes.set(ylabel="error over truth (lower is better)", title="Simulated scenes, one mark each")
+    figure.legend(loc="outside lower center", ncols=4)
+    figures.save(figure, DOCS / "figures" / "quality.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3, help="for each kind of interference on each array")
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    noisy = cases(INTERFERERS, arguments.seeds)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        scores = np.array(list(pool.map(with_interference, noisy)))
+        safe = np.array(list(pool.map(safety, cases((None,), arguments.seeds))))
+    found, page = tables(noisy, scores, safe), DOCS / "quality.md"
+    print(*found.values(), sep="\n\n")
+    draw(noisy, scores[..., 0])
+    page.write_text(refreshed(page.read_text(encoding="utf-8"), found), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
