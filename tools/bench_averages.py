@@ -18,9 +18,11 @@ from rtdssp.simulate.stimulus_artifacts import ARTIFACTS
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "quality.md"
 LEADFIELD = make_leadfield("msg120", SOURCE_PLANE)
-GRID = [(z, 20, 20, t) for z, t in itertools.product((12, 16, 20, 26, 32, 38, 46), (0.8, 0.9, 0.95, 0.99, 0.999))]
+GRID = [
+    (z, 20, 20, t) for z, t in itertools.product((12, 16, 20, 26, 32, 38, 46), (0.8, 0.9, 0.95, 0.99, 0.999))
+]
 STRENGTHS = np.linalg.eigvalsh(LEADFIELD @ LEADFIELD.T)
-FIXED = (int((STRENGTHS > 1e-3 * STRENGTHS[-1]).sum()), 20, 20, 0.99)
+FIXED = (int((1e-3 * STRENGTHS[-1] < STRENGTHS).sum()), 20, 20, 0.99)
 SEEDS = range(3)
 
 
@@ -47,7 +49,11 @@ def main() -> None:
                 scenes = [msg_average(n_trials, artifact, seed=seed) for seed in SEEDS]
                 cells.append(spread([errors(s)[0] / min(errors(s, o)[0] for o in GRID) for s in scenes]))
             rows.append([*cells, spread([trials_to_match(artifact, seed) for seed in SEEDS], 0)])
-    print(text := table(["Artifact", "200 trials", "2,000", "20,000", "Trials to match the paper's 2,000"], rows))
+    print(
+        text := table(
+            ["Artifact", "200 trials", "2,000", "20,000", "Trials to match the paper's 2,000"], rows
+        )
+    )
     PAGE.write_text(refreshed(PAGE.read_text(encoding="utf-8"), {"averages": text}), encoding="utf-8")
 
 

@@ -26,7 +26,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def run(leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, window: float) -> tuple[float, float, float, float]:
+def run(
+    leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, window: float
+) -> tuple[float, float, float, float]:
     """Return the mean time of the filter and of bare BLAS for a chunk, its 99th percentile, and a refresh's median.
 
     The two take turns, a second of data at a time, so that they meet the same machine.
@@ -47,7 +49,12 @@ def run(leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, window: f
         bare += [seconds(lambda chunk=chunk: blas(chunk)) for chunk in second]
     assert stream.rank >= 3, "the interference was not found, so the timing would flatter"
     steady = slice(len(chunks) // 3, None)
-    return np.mean(ours[steady]), np.mean(bare[steady]), np.percentile(ours[steady], 99), np.median(refreshes[-20:])
+    return (
+        np.mean(ours[steady]),
+        np.mean(bare[steady]),
+        np.percentile(ours[steady], 99),
+        np.median(refreshes[-20:]),
+    )
 
 
 def two_svds(leadfield: np.ndarray, data: np.ndarray) -> float:
@@ -56,12 +63,23 @@ def two_svds(leadfield: np.ndarray, data: np.ndarray) -> float:
     return sum(seconds(lambda part=part: svd(part, full_matrices=False)) for part in (inside, data - inside))
 
 
-def report(name: str, leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, svds: bool = True) -> None:
+def report(
+    name: str, leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, svds: bool = True
+) -> None:
     ours, bare, slow, refresh = run(leadfield, chunks, sfreq, WINDOW)
     longer = run(leadfield, chunks, sfreq, 10 * WINDOW)[3]
-    cells = [name, f"{CHUNK / ours:.0f}", f"{1e3 * ours:.2f}", f"{1e3 * slow:.1f}", f"{1e3 * bare:.2f}", f"{ours / bare:.1f}"]
+    cells = [
+        name,
+        f"{CHUNK / ours:.0f}",
+        f"{1e3 * ours:.2f}",
+        f"{1e3 * slow:.1f}",
+        f"{1e3 * bare:.2f}",
+        f"{ours / bare:.1f}",
+    ]
     cells += [f"{1e3 * refresh:.2f}", f"{1e3 * longer:.2f}"]
-    textbook = two_svds(leadfield, np.hstack(chunks[: round(WINDOW / CHUNK)], dtype=float)) if svds else np.nan
+    textbook = (
+        two_svds(leadfield, np.hstack(chunks[: round(WINDOW / CHUNK)], dtype=float)) if svds else np.nan
+    )
     print("|", " | ".join([*cells, f"{textbook:.1f}", f"{textbook / refresh:.0f}"]), "|", flush=True)
 
 
@@ -79,9 +97,14 @@ def endurance(hours: float) -> None:
     windows = [stream._window.total() / stream._window.n_samples for stream in (veteran, novice)]
     print(f"After {hours:g} h, against a fresh filter on the same two minutes:")
     # Surveys after an onset fall at other moments, so the two windows are not cut at the same sample.
-    print(f"  window covariance differs by {np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1]):.3f}")
+    print(
+        f"  window covariance differs by {np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1]):.3f}"
+    )
     for name, cleaned in (("veteran", old), ("fresh", new)):
-        error, truth = (x - x.mean(axis=1, keepdims=True) for x in (cleaned - steady.truth[:, -3000:], steady.truth[:, -3000:]))
+        error, truth = (
+            x - x.mean(axis=1, keepdims=True)
+            for x in (cleaned - steady.truth[:, -3000:], steady.truth[:, -3000:])
+        )
         print(f"  {name} error {np.linalg.norm(error) / np.linalg.norm(truth):.3f}")
 
 

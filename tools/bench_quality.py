@@ -1,6 +1,6 @@
 """How well the untuned live filter cleans simulated scenes, beside the offline alternatives.
 
-Rewrites the tables of docs/quality.md and their figure. Takes about ten minutes on one core.
+Rewrites the tables of docs/quality.md and their figure. Takes about a quarter of an hour on one core.
 """
 
 import argparse
@@ -34,7 +34,10 @@ ARRAYS = {
     "OPM": opm_like,
 }
 INTERFERERS = ("vns", "implant", "dental", "pulse_train", "distant", "border")
-RATES, RATIOS = (100.0, 600.0, 1200.0, 300.0, 5000.0, 600.0, 1000.0), (10.0, 100.0, 1000.0)
+RATES, RATIOS = (
+    (100.0, 600.0, 300.0, 1200.0, 250.0, 600.0, 500.0, 300.0, 5000.0, 600.0, 200.0, 1000.0, 400.0),
+    (10.0, 100.0, 1000.0),
+)
 SPIKES = tuple(np.arange(6.0, 29.0, 3.0))
 METHODS = ("rtdssp, live", "paper, offline", "MNE tSSS", "best linear")
 
@@ -75,7 +78,9 @@ def tsss(scene: Scene) -> np.ndarray:
         channel.update(loc=loc, coil_type=int(coil))
     options = {"coord_frame": "meg", "st_duration": 10.0, "st_only": True, "bad_condition": "ignore"}
     raw = mne.io.RawArray(scene.data, info, verbose="error")
-    return mne.preprocessing.maxwell_filter(raw, fit_sphere(sensors)[0], **options, verbose="error").get_data()
+    return mne.preprocessing.maxwell_filter(
+        raw, fit_sphere(sensors)[0], **options, verbose="error"
+    ).get_data()
 
 
 def with_interference(case: Case) -> list[tuple[float, float]]:
@@ -99,7 +104,10 @@ def safety(case: Case) -> tuple[float, float, float, float]:
         for kind in (None, "vns"):
             calm, spiky = (case._replace(interferer=kind).scene(spikes=spikes) for spikes in ((), SPIKES))
             columns, cleaned = (np.array(SPIKES) * case.sfreq).astype(int), live(calm, calm.data)
-            kept, spike = ((x - y)[:, columns] for x, y in ((live(spiky, spiky.data), cleaned), (spiky.signal, calm.signal)))
+            kept, spike = (
+                (x - y)[:, columns]
+                for x, y in ((live(spiky, spiky.data), cleaned), (spiky.signal, calm.signal))
+            )
             heights.append(((kept * spike).sum(axis=0) / (spike**2).sum(axis=0)).min())
             if kind is None:
                 change = error_and_gain(cleaned, calm)[0]
@@ -126,14 +134,26 @@ def tables(noisy: list[Case], scores: np.ndarray, safe: np.ndarray) -> dict[str,
     checks = [
         ("Error over the paper's, geometric mean", "0.65", f"{geometric(ratios):.2f}", None),
         ("Error over the paper's, worst scene", "1", f"{ratios.max():.2f}", ratios <= 1),
-        ("Error over the best linear filter's, geometric mean", "1.5", f"{geometric(errors[:, 0] / errors[:, 3]):.2f}", None),
+        (
+            "Error over the best linear filter's, geometric mean",
+            "1.5",
+            f"{geometric(errors[:, 0] / errors[:, 3]):.2f}",
+            None,
+        ),
         ("Signal gain, least", "0.97", f"{gains[:, 0].min():.3f}", gains[:, 0] >= 0.97),
         ("Change to input without interference, most", "0.05", f"{change.max():.3f}", change <= 0.05),
         ("Height of spikes 20 times the background, least", "0.95", f"{alone.min():.3f}", alone >= 0.95),
         ("The same beside a stimulator", "0.95", f"{beside.min():.3f}", beside >= 0.95),
-        ("Peak error at a first onset over the signal's peak, most", "1.5", f"{flash.max():.2f}", flash <= 1.5),
+        (
+            "Peak error at a first onset over the signal's peak, most",
+            "1.5",
+            f"{flash.max():.2f}",
+            flash <= 1.5,
+        ),
     ]
-    met = [(*check[:3], "" if check[3] is None else f"{check[3].sum()} of {len(check[3])}") for check in checks]
+    met = [
+        (*check[:3], "" if check[3] is None else f"{check[3].sum()} of {len(check[3])}") for check in checks
+    ]
     return {
         "targets": table(["Measure", "Aim", "Simulated", "Scenes within the aim"], met),
         "scenes": table(["Scenes", *METHODS, "Our least gain", "Worse than the paper"], rows),
@@ -154,7 +174,7 @@ def draw(noisy: list[Case], errors: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="for each kind of interference on each array")
+    parser.add_argument("--seeds", type=int, default=2, help="for each kind of interference on each array")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     noisy = cases(INTERFERERS, arguments.seeds)

@@ -33,7 +33,12 @@ def row(path: Path) -> list[str]:
     magnetometers = np.array(model.sensors.types) == "mag"
     before, after = (x[magnetometers, data.shape[1] // 2 :].var(axis=1).sum() for x in (data, live(data)))
     spans = [f"{min(values):.2f} to {max(values):.2f}" for values in (gains, left / paper)]
-    return [f"`{path.name}`", f"{data.shape[1] / info.sfreq:.0f}", f"{10 * np.log10(before / after):.1f}", *spans]
+    return [
+        f"`{path.name}`",
+        f"{data.shape[1] / info.sfreq:.0f}",
+        f"{10 * np.log10(before / after):.1f}",
+        *spans,
+    ]
 
 
 def main() -> None:

@@ -49,12 +49,14 @@ class SignalSubspace:
         sources = np.ascontiguousarray((scaled[:, audible] / lengths[audible]).T)
         metrics = self._metrics()
         leaks = np.array([np.einsum("ij,ij->i", sources @ metric, sources) for metric in metrics])
+        # A few voxels at the array's edge may leak far more than the rest, and must not set the scale.
+        worst = np.minimum(leaks.max(axis=1), 2.7 * np.quantile(leaks, 0.9, axis=1))
         columns = np.flatnonzero(audible)[np.argsort(-leaks[0])]
         shallow = list(dict.fromkeys((columns // 3).tolist()))[:_N_SHALLOW]
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
         _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[shallow], full_matrices=False)
         fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
-        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), leaks.max(axis=1), fields)
+        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), worst, fields)
 
     def warn_if_crowded(self) -> None:
         """Warn when so few sensors see the source space that nearly any field could come from it."""

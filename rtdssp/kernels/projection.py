@@ -317,7 +317,12 @@ def _guard(
             explained, culprit = channels[WIDE, i] ** 2 / gain, i
     error = channels[WIDE, culprit] / channels[WIDE_GAIN, culprit]
     alone = wide - explained < 2 * limit + 1e-4 * wide and explained > wide / 3
-    if alone and state.settled and _energy_if_mended(states, channels, vectors, residual, culprit, error) < usual + 0.4 * (energy - usual):
+    if (
+        alone
+        and state.settled
+        and _energy_if_mended(states, channels, vectors, residual, culprit, error)
+        < usual + 0.4 * (energy - usual)
+    ):
         channels[CENTRED, culprit] -= error
         channels[HITS, culprit] += 1
         channels[ERRORS, culprit] += error
@@ -338,7 +343,12 @@ def _guard(
 
 @kernel
 def _energy_if_mended(
-    states: np.ndarray, channels: FloatArray, vectors: FloatArray, residual: FloatArray, channel: int, error: float
+    states: np.ndarray,
+    channels: FloatArray,
+    vectors: FloatArray,
+    residual: FloatArray,
+    channel: int,
+    error: float,
 ) -> float:
     """Return the residual's energy without this error in one channel, which the filters have spread."""
     state, spread = states[0], channels[SPREAD]

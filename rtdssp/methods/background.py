@@ -10,9 +10,9 @@ from rtdssp.methods.components import Components
 
 # The strict filters assume a signal this many times stronger than the one seen, so that a focal source
 # or a spike does not leak into them. The bounds are on noise over assumed signal.
-_CAUTION = 6.0
-_NOISE_TO_SIGNAL = (1e-5, 0.03)
-_QUIET_FACTOR = 15.0
+_CAUTION = 10.0
+_NOISE_TO_SIGNAL = (1e-5, 0.02)
+_QUIET_FACTOR = 25.0
 
 
 class Background:

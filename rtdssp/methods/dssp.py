@@ -66,6 +66,6 @@ def dssp(
 
 def _time_courses(data: FloatArray, basis: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
     """Return the leading right singular vectors of the data within ``basis``, and their spatial filters."""
-    left, values, right = svd(basis @ data, full_matrices=False)
+    right, values, left = (part.T for part in svd((basis @ data).T, full_matrices=False))  # tall is faster
     count = min(count, int((values > 1e-14 * np.linalg.norm(data)).sum()))
     return right[:count], (left[:, :count] / values[:count]).T @ basis

@@ -35,7 +35,8 @@ class Judge:
     @property
     def calibration_leak(self) -> FloatArray:
         """The leak that this array's errors of gain and position may give any source."""
-        return np.minimum(np.maximum(_LEAK_MARGIN * self.usual_leak, self.least_calibration_leak), self._most)
+        unexplained = _LEAK_MARGIN * self.usual_leak - SPREAD_LEAK * self._outside.worst_leak
+        return np.minimum(np.maximum(unexplained, self.least_calibration_leak), self._most)
 
     def expect_chance(self, independent: float) -> None:
         """Note the outside energy that noise gives a pattern fitted to so many ``independent`` samples."""
@@ -142,7 +143,7 @@ class Judge:
         calibration = most * (least / most) ** _ramp(size, 10, 300)
         geometry = np.full(len(size), HEAD_LEAK)
         if self.brain_is_seen:
-            geometry *= (SPREAD_LEAK / HEAD_LEAK) ** (_ramp(size, 0.05, 1) + 0.7 * _ramp(size, 10, 300))
+            geometry *= (SPREAD_LEAK / HEAD_LEAK) ** (_ramp(size, 0.05, 1) + 0.7 * _ramp(size, 3, 50))
         possible = leaks < DIPOLE_LEAK * worst + calibration
         if (possible & (leaks > (1 - _HYSTERESIS) * (geometry * worst + calibration))).any():
             dipolar = _dipolar_share(self._outside.shallow_voxels, patterns[possible], len(removed))
@@ -152,6 +153,10 @@ class Judge:
         # A verdict that flipped from one refresh to the next would be worse than either.
         removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energies
         limit = (geometry * worst + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
+        if (
+            self.brain_is_seen
+        ):  # what is this large, and was once known for interference, has not become a brain
+            limit[(removed_before > 0.95) & (size > 30)] = -np.inf
         if self._grace > 0:
             limit[(((patterns @ self._caught.T) ** 2).sum(axis=1) > _CAUGHT) & (size > 0.1)] = -np.inf
         return limit

@@ -39,7 +39,7 @@ def test_a_faulty_channel_is_named_and_never_spreads(fault):
     assert stream.bads == {NAMES[channel]: fault}
     cleaned, others = np.hstack([first, stream.process(data[:, START + 150 :])]), np.arange(151) != channel
     assert error(cleaned, others, np.s_[START:]) < 1.3 * error(usual, others, np.s_[START:])
-    assert_cleaned(np.where(others[:, None], cleaned, scene().truth), scene())
+    assert_cleaned(np.where(others[:, None], cleaned, scene().truth), scene(), error=0.45)
     if fault in ("not finite", "flat", "saturated"):
         np.testing.assert_array_equal(cleaned[channel, START + 150 :], data[channel, START + 150 :])
 

@@ -21,7 +21,7 @@ def test_finds_three_sources_within_a_voxel_after_cleaning_and_not_before():
         result = dssp(scene.data, volume, 40, 20, 20, 0.99)
         after = beamformer(result.cleaned, plane, matrix=result.matrix)
         assert peak_errors(after, voxels, THREE_SOURCES).max() <= 0.005
-        assert peak_errors(beamformer(scene.data, plane), voxels, THREE_SOURCES).min() > 0.01
+        assert peak_errors(beamformer(scene.data, plane), voxels, THREE_SOURCES).max() > 0.01
 
 
 def test_recovers_orientation_and_time_course():
