@@ -29,7 +29,7 @@ def seconds(work: Callable[[], object]) -> float:
 def run(
     leadfield: np.ndarray, chunks: list[np.ndarray], sfreq: float, window: float
 ) -> tuple[float, float, float, float]:
-    """Return the mean time of the filter and of bare BLAS for a chunk, its 99th percentile, and a refresh's median.
+    """Return a chunk's mean time in the filter and in bare BLAS, its 99th percentile, and a refresh's time.
 
     The two take turns, a second of data at a time, so that they meet the same machine.
     """
@@ -96,10 +96,9 @@ def endurance(hours: float) -> None:
     old, new = (stream.process(steady.data)[:, -3000:] for stream in (veteran, novice))
     windows = [stream._window.total() / stream._window.n_samples for stream in (veteran, novice)]
     print(f"After {hours:g} h, against a fresh filter on the same two minutes:")
-    # Surveys after an onset fall at other moments, so the two windows are not cut at the same sample.
-    print(
-        f"  window covariance differs by {np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1]):.3f}"
-    )
+    # Refreshes after an onset fall at other moments, so the two windows are not cut at the same sample.
+    difference = np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1])
+    print(f"  window covariance differs by {difference:.3f}")
     for name, cleaned in (("veteran", old), ("fresh", new)):
         error, truth = (
             x - x.mean(axis=1, keepdims=True)
@@ -116,8 +115,8 @@ def main() -> None:
         if hours:
             return endurance(hours)
         print(
-            "| Array | Times real time | Chunk, ms | 99th percentile, ms | Bare BLAS, ms | Over bare | Refresh, ms "
-            "| With a 100 s window | Two SVDs, s | Over a refresh |\n" + "|---" * 10 + "|"
+            "| Array | Times real time | Chunk, ms | 99th percentile, ms | Bare BLAS, ms | Over bare "
+            "| Refresh, ms | With a 100 s window | Two SVDs, s | Over a refresh |\n" + "|---" * 10 + "|"
         )
         for array, sfreq in ARRAYS.items():
             chunks = [block.data for block in Workload(array, 24).blocks()]

@@ -98,7 +98,7 @@ def with_interference(case: Case) -> list[tuple[float, float]]:
 
 
 def safety(case: Case) -> tuple[float, float, float, float]:
-    """Return the change to clean input, the least spike height without and with a stimulator, and its flash."""
+    """Return the change to clean input, the least spike height without and with a stimulator, its flash."""
     with threadpool_limits(1):
         heights = []
         for kind in (None, "vns"):

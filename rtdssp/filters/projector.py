@@ -23,6 +23,7 @@ _FADE_TIME = 0.01
 _GATE_TIME = 0.05
 _SMOOTH_TIME = 0.003
 _ALERT_TIME = 0.1
+_DROPOUT_TIME = 1.0
 
 
 class Projector:
@@ -54,7 +55,7 @@ class Projector:
         state["fade_rate"] = 1 - rate(_FADE_TIME)
         state["gate_rate"] = rate(_GATE_TIME)
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
-        state["alert_length"] = _ALERT_TIME * sfreq
+        state["alert_length"], state["longest_dropout"] = _ALERT_TIME * sfreq, _DROPOUT_TIME * sfreq
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
         state["restart"], state["probe_stride"], state["mean_length"] = k.FIRST_SAMPLE, 1, 1
 
@@ -86,7 +87,7 @@ class Projector:
         self._channels[k.HITS :] = 0
 
     def move_centre(self, weight: float, hold: bool) -> None:
-        """Move the centre ``weight`` of the way to this interval's mean; ``hold`` keeps the output as it is."""
+        """Move the centre ``weight`` of the way to this interval's mean; ``hold`` keeps the output still."""
         channels, weight = self._channels, weight / self.state["n_samples"]
         shift = weight * channels[k.SUM_CENTRED]
         channels[k.CENTRE] += shift

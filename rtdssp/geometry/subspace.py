@@ -63,7 +63,7 @@ class SignalSubspace:
         if len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 2.5 * self.outside.worst_leak[0]:
             warnings.warn(
                 f"{len(self.gram)} sensors are too few to have an outside subspace for this source space, so "
-                "little or no interference can be told from signal. Use more sensors or a smaller source space.",
+                "little interference can be told from signal. Use more sensors or a smaller source space.",
                 stacklevel=3,
             )
 

@@ -53,6 +53,7 @@ USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
 STATE = np.dtype(
     [(name, np.int64) for name in (
         "rank", "n_guards", "adaptive", "settled", "brain_is_seen", "restart", "age", "alert", "alert_length",
+        "n_dropped", "longest_dropout",
         "n_samples", "n_staged", "probe_stride", "n_probes", "mean_length", "n_means",
     )]
     + [(name, np.float64) for name in (
@@ -105,7 +106,9 @@ def project(
             zeros += weight if value == 0 else 0.0
             repeats += weight if value == channels[LATEST, i] else 0.0
             channels[LATEST, i] = value
-        if 2 * broken > believed or zeros == believed:  # a dropout
+        # Most channels missing is a dropout, unless it lasts and the rest go on.
+        state.n_dropped = state.n_dropped + 1 if 2 * broken > believed else 0
+        if 0 < state.n_dropped < state.longest_dropout or max(broken, zeros) == believed:
             for i in range(n):
                 out[t, i] = samples[t, i]
             continue

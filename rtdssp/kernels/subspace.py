@@ -124,7 +124,7 @@ def diagonalise(patterns: FloatArray, weighted: FloatArray) -> tuple[FloatArray,
 
 @kernel
 def best_orientations(voxels: FloatArray, patterns: FloatArray) -> FloatArray:
-    """Return, for each voxel, its overlaps with orthonormal ``patterns`` when its dipole is turned to them."""
+    """Return each voxel's overlaps with orthonormal ``patterns`` when its dipole is turned to them."""
     count, n_axes, n = voxels.shape
     overlaps = np.dot(voxels.reshape(count * n_axes, n), patterns.T).reshape(count, n_axes, len(patterns))
     out, weights = np.ones((count, len(patterns))), np.empty(n_axes)

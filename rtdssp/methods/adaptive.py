@@ -1,4 +1,4 @@
-"""DSSP with its dimensions and threshold taken from the data. ``docs/method.md`` gives the reasoning."""
+"""DSSP with its dimensions and threshold taken from the data. See ``docs/how-it-works.md``."""
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class AdaptiveEstimator:
         # Sample covariances of noise reach up to this many times its level (Marchenko and Pastur).
         independent = n_samples / background.correlation_time
         edge = (1 + np.sqrt(background.noise_dimensions / independent)) ** 2
-        # The weakest direction tracked is noise, and tells if the window holds louder noise than there is now.
+        # The weakest direction tracked is noise, and tells if the window's was louder than it is now.
         floor = values[-1] if len(values) == len(start) > 2 else 0.0
         level = max(background.level if background.n_seen else 0.0, floor / edge)
         above = values > max(level * (1.1 + 1.6 * (edge - 1)), 1.25 * floor)

@@ -62,7 +62,7 @@ class Components:
 def track(filters: FloatArray, responses: FloatArray, metric: FloatArray) -> tuple[FloatArray, Components]:
     """Take one step of subspace iteration towards the leading solutions of ``metric @ C @ w = value * w``.
 
-    ``responses`` is ``filters @ C``. Returns the values and the components, whose filters start the next step.
+    ``responses`` is ``filters @ C``. Returns the values, and components whose filters start the next step.
     """
     patterns = white_patterns(filters, responses)
     values, patterns, filters = diagonalise(patterns, symmetric_product(patterns, metric))

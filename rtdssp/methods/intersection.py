@@ -57,7 +57,7 @@ def count_common(cosines: FloatArray, threshold: float, rank: int | None = None)
 def principal_angles(
     covariance: FloatArray, inside: FloatArray, outside: FloatArray
 ) -> tuple[FloatArray, Components]:
-    """Return the cosines between the time courses of two sets of filters, and the inside principal vectors."""
+    """Return the cosines between two sets of filters' time courses, and the inside principal vectors."""
     responses = symmetric_product(inside, covariance)
     root = whitener(inside @ responses.T)
     other = whitener(outside @ symmetric_product(outside, covariance).T) @ outside

@@ -50,12 +50,12 @@ def estimate_whole(
             known = _within(leading, known)
 
     courses = samples @ known.filters.T
-    if burst:  # the sources are off at rest, and there they would only bring the noise of their filters
+    if burst:  # at rest the sources are off, and would only bring the noise of their filters
         known = known.mix(eigh((known.filters * background.noise) @ known.filters.T)[1].T)
         courses = _from_rest(samples @ known.filters.T)
         noise = known.filters**2 @ background.noise
         courses *= np.maximum(1 - 2 * noise / (_smoothed(courses**2) + 1e-300), 0)
-    else:  # the mean is the interference's if the same patterns explain it, and otherwise the sensors' offsets
+    else:  # the mean is the interference's if its patterns explain it, and otherwise the sensors' offsets
         left, outside = known.residual(mean), subspace.outside.metrics[0]
         if left @ outside @ left < 0.1 * (mean @ outside @ mean):
             courses += known.filters @ mean

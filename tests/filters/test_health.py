@@ -106,3 +106,12 @@ def test_a_dead_start_gives_way_to_normal_cleaning(value):
     cleaned = new_filter().process(np.hstack([np.full((151, 3000), value), distant.data]))
     np.testing.assert_array_equal(cleaned[:, :3000], value)
     assert_cleaned(cleaned[:, 3000:], distant, error=0.45)
+
+
+def test_when_most_channels_stay_away_the_rest_are_cleaned():
+    border, stream = scene("border", "neuromag306"), new_filter("neuromag306")
+    data, gone = border.data, np.arange(306) % 9 > 3
+    data[gone] = np.nan
+    cleaned = stream.process(data)
+    assert list(stream.bads) == np.flatnonzero(gone).tolist()
+    assert_cleaned(np.where(gone[:, None], border.truth, cleaned), border)
