@@ -58,9 +58,15 @@ class SignalSubspace:
         fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
         self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), worst, fields)
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether so few sensors see the source space that nearly any field could come from it."""
+        return (
+            len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 2.5 * self.outside.worst_leak[0]
+        )
+
     def warn_if_crowded(self) -> None:
-        """Warn when so few sensors see the source space that nearly any field could come from it."""
-        if len(self.gram) < _LEAST_CHANNELS or self.outside.white_leak[0] < 2.5 * self.outside.worst_leak[0]:
+        if self.is_crowded:
             warnings.warn(
                 f"{len(self.gram)} sensors are too few to have an outside subspace for this source space, so "
                 "little interference can be told from signal. Use more sensors or a smaller source space.",

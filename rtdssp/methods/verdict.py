@@ -142,7 +142,7 @@ class Judge:
         least, most = self.least_calibration_leak[level], self.calibration_leak[level]
         calibration = most * (least / most) ** _ramp(size, 10, 300)
         geometry = np.full(len(size), HEAD_LEAK)
-        if self.brain_is_seen:
+        if self.brain_is_seen and not self._background.subspace.is_crowded:
             geometry *= (SPREAD_LEAK / HEAD_LEAK) ** (_ramp(size, 0.05, 1) + 0.7 * _ramp(size, 3, 50))
         possible = leaks < DIPOLE_LEAK * worst + calibration
         if (possible & (leaks > (1 - _HYSTERESIS) * (geometry * worst + calibration))).any():

@@ -16,6 +16,7 @@ _ROUNDS = 10
 _PROBES = 600
 _LEAST_LEADING = 20  # the paper's μ
 _BURST = 3.0  # interference is a burst if its power, where it is on, is this many times its mean
+_PLAIN_LEAK = 30.0  # times the worst source's
 _STRETCHES = 40  # power is smoothed over this fraction of the data
 
 
@@ -45,9 +46,7 @@ def estimate_whole(
         envelope = _smoothed(((_from_rest(samples @ known.filters.T) @ known.patterns) ** 2).sum(axis=1))
         burst = bool(envelope @ envelope > _BURST * envelope.mean() * envelope.sum())
         if burst and options.rank is None:
-            others = leading.mix(null_space(known.filters @ leading.patterns.T).T)
-            known = _with_burst(samples, envelope, known, others, leading.patterns[n_above:], background)
-            known = _within(leading, known)
+            known = _within(leading, _by_timing(samples, envelope, known, leading, n_above, background))
 
     courses = samples @ known.filters.T
     if burst:  # at rest the sources are off, and would only bring the noise of their filters
@@ -82,39 +81,39 @@ def _within(leading: Components, known: Components) -> Components:
     return leading.mix(whitener(mixtures @ mixtures.T) @ mixtures)
 
 
-def _with_burst(
+def _by_timing(
     samples: FloatArray,
     envelope: FloatArray,
     known: Components,
-    others: Components,
-    noise_patterns: FloatArray,
+    leading: Components,
+    n_above: int,
     background: Background,
 ) -> Components:
-    """Settle by their timing the components that their patterns leave in doubt.
+    """Keep what is plainly outside, and judge the rest by whether it comes and goes with the burst.
 
     Some mixture of a stimulus artifact's patterns may well look like a source, and a response that travels
     in from beyond the source space looks in part like interference.
     """
     outside = background.subspace.outside
-
-    def traits(components: Components) -> tuple[FloatArray, FloatArray, FloatArray]:
-        patterns, courses = components.patterns, samples @ components.filters.T
-        energies = (patterns**2).sum(axis=1)
-        leaks = ((patterns @ outside.metrics[0]) * patterns).sum(axis=1) / energies / outside.worst_leak[0]
-        return energies, leaks, envelope @ courses**2 * envelope.mean() / (envelope @ envelope)
-
+    metric = outside.metrics[0] / outside.worst_leak[0]
+    leaks, mixtures = eigh(known.patterns @ metric @ known.patterns.T, known.patterns @ known.patterns.T)
+    plain = known.mix(np.linalg.qr(mixtures[:, leaks > _PLAIN_LEAK])[0].T)
+    others = leading.mix(
+        null_space(plain.filters @ leading.patterns.T).T if len(plain) else np.eye(len(leading))
+    )
     energies, turns = np.linalg.eigh(others.patterns @ others.patterns.T)
-    others = others.mix(turns.T[energies > 1.5 * (noise_patterns**2).sum(axis=1).max(initial=0.0)])
-    energies, leaks, together = traits(others)
-    added = (together > np.where(energies > 0.015 * envelope.mean(), 0.25, 0.6)) & (leaks > 0.25)
-    response = energies[~added].max(initial=0.0)
-
-    known = known.mix(np.linalg.eigh(known.patterns @ known.patterns.T)[1].T)
-    energies, leaks, together = traits(known)
-    known = known.pick(np.flatnonzero((together > 0.1) | (leaks > 30) | (energies > response)))
+    above = energies > 1.5 * (leading.patterns[n_above:] ** 2).sum(axis=1).max(initial=0.0)
+    others, energies = others.mix(turns.T[above]), energies[above]
+    leaks = ((others.patterns @ metric) * others.patterns).sum(axis=1) / energies
+    together = envelope @ (samples @ others.filters.T) ** 2 * envelope.mean() / (envelope @ envelope)
+    large = energies > 0.015 * envelope.mean()
+    added = ((together > np.where(large, 0.25, 0.5)) & (leaks > 0.25)) | (large & (leaks > 3))
     if not added.any():
-        return known
-    return Components.through(known.join(others.pick(np.flatnonzero(added))).patterns, background.precision)
+        return plain
+    # A response that is still under the noise needs less protection than the noise of giving it.
+    is_clear = energies[~added].sum() > background.noise.sum()
+    precision = background.precision if is_clear else background.quiet_precision
+    return Components.through(plain.join(others.pick(np.flatnonzero(added))).patterns, precision)
 
 
 def _from_rest(courses: FloatArray) -> FloatArray:

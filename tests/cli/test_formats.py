@@ -181,7 +181,9 @@ def test_every_real_recording_replays(recordings, name):
 
 @pytest.mark.parametrize("name", MEG)
 def test_every_real_meg_recording_cleans_with_no_flags(recordings, tmp_path, name):
-    assert not invoke("clean", recordings / name, tmp_path / "out.fif").stdout
+    printed = invoke("clean", recordings / name, tmp_path / "out.fif").stdout.splitlines()
+    # MNE echoes its warnings about file names when it finds pytest's log handlers.
+    assert [line for line in printed if "naming conventions" not in line] == []
     before, after = open_recording(recordings / name), open_recording(tmp_path / "out.fif")
     assert (type(after), after.n_times, after.info.names) == (type(before), before.n_times, before.info.names)
     assert all(np.isfinite(block.data).all() for block in after.blocks())

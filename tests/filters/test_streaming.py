@@ -129,13 +129,13 @@ def test_no_input_makes_a_kernel_compile_again():
 
 
 def test_a_frozen_filter_is_its_matrix_until_it_resumes():
-    vns, stream = scene(), new_filter()
+    vns, stream, fields = scene("vns", "neuromag306"), new_filter("neuromag306"), leadfield("neuromag306")
     stream.process(vns.data[:, :1300])
     stream.freeze()
     matrix, onset = stream.matrix, vns.data[:, 1300:1800]
     assert relative_difference(stream.process(onset)[:, 50:], matrix @ onset[:, 50:]) < 1e-6
     assert stream.frozen and np.array_equal(stream.matrix, matrix)
-    assert np.linalg.norm(matrix @ leadfield() - leadfield()) < 0.1 * np.linalg.norm(leadfield())
+    assert np.linalg.norm(matrix @ fields - fields) < 0.1 * np.linalg.norm(fields)
     stream.resume()
     assert_cleaned(np.hstack([vns.truth[:, :1800], stream.process(vns.data[:, 1800:])]), vns, after=10.0)
 

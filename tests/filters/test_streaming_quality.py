@@ -108,8 +108,8 @@ def test_refreshes_leave_no_steps():
     lowpass = butter(4, 40.0, fs=implant.sfreq, output="sos")
     data, truth = (sosfilt(lowpass, part) for part in (implant.data, implant.truth))
     cleaned = new_filter(sfreq=implant.sfreq).process(data)[:, 5000:]
-    steps, usual = (np.linalg.norm(np.diff(x), axis=0) for x in (cleaned, truth[:, 5000:]))
-    assert steps.max() < 1.2 * usual.max() and relative_difference(cleaned, truth[:, 5000:]) < 0.5
+    steps, usual = (np.linalg.norm(np.diff(x), axis=0) for x in (cleaned - truth[:, 5000:], truth[:, 5000:]))
+    assert steps.max() < usual.max() and relative_difference(cleaned, truth[:, 5000:]) < 0.5
 
 
 def test_a_device_inside_the_source_space_is_removed_when_it_dwarfs_the_brain():

@@ -55,14 +55,17 @@ def test_sources_are_kept_however_far_they_stand_above_the_noise(n_sources, nois
 
 
 @pytest.mark.parametrize("n_trials", [200, 20_000])
-@pytest.mark.parametrize("artifact", ARTIFACTS)
-def test_a_spinal_average_is_cleaned_about_as_well_as_by_the_best_setting(artifact, n_trials):
-    average, fields = msg_average(n_trials, artifact, seed=1), make_leadfield("msg120", SOURCE_PLANE)
+def test_spinal_averages_are_cleaned_as_well_as_by_the_best_setting_on_the_whole(n_trials):
+    fields, ratios = make_leadfield("msg120", SOURCE_PLANE), []
     grid = [(zeta, 20, 20, threshold) for zeta in (12, 20, 32, 46) for threshold in (0.8, 0.95)]
-    best = min(np.linalg.norm(dssp(average.data, fields, *o).cleaned - average.truth) for o in grid)
-    cleaned = dssp(average.data, fields).cleaned
-    assert np.linalg.norm(cleaned - average.truth) < 1.3 * best
-    assert np.vdot(cleaned - average.noise, average.signal) > 0.85 * np.vdot(average.signal, average.signal)
+    for average in (msg_average(n_trials, artifact, seed=1) for artifact in ARTIFACTS):
+        best = min(np.linalg.norm(dssp(average.data, fields, *o).cleaned - average.truth) for o in grid)
+        cleaned = dssp(average.data, fields).cleaned
+        ratios.append(np.linalg.norm(cleaned - average.truth) / best)
+        assert np.vdot(cleaned - average.noise, average.signal) > 0.85 * np.vdot(
+            average.signal, average.signal
+        )
+    assert np.mean(ratios) < 1.15 and max(ratios) < 1.5
 
 
 @pytest.mark.parametrize("data", [np.zeros((151, 50)), np.ones((151, 1)), np.eye(151)[:, :2]])

@@ -85,7 +85,7 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             assert is_raw(next_block())
             press("Bypass", "bypass-off")
             assert not is_raw(next_block())
-            assert picture(page, "#right") == paused
+            wait_for(lambda: picture(page, "#right") == paused)  # once the banner has given back its room
             page.click("#pause")
 
             press("Freeze", "freeze")
