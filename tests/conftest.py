@@ -5,12 +5,22 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from rtdssp.streams.loopback import confine_lsl
 
 # Before any test module is imported, since liblsl reads its settings once. Child processes inherit them.
 _LSL_FOLDER = tempfile.TemporaryDirectory(prefix="rtdssp-tests-")
 confine_lsl(Path(_LSL_FOLDER.name))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Parallel workers that each start a thread for every core are many times slower."""
+    import scipy.linalg  # noqa: F401 (loads SciPy's BLAS and NumPy's, so that both are limited)
+
+    with threadpool_limits(1):
+        yield
 
 
 def pytest_unconfigure():

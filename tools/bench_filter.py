@@ -123,7 +123,8 @@ def main() -> None:
             report(f"{array}, {sfreq / 1000:g} kHz", make_leadfield(array), chunks, sfreq)
         directions = helmet_directions(1000)
         dense = Sensors.from_points([str(number) for number in range(1000)], 0.11 * directions, directions)
-        data = meg_scene("distant", dense, sfreq=1000.0, seconds=18.0).data
+        data, rng = meg_scene(None, dense, sfreq=1000.0, seconds=18.0).data, np.random.default_rng(0)
+        data += 40 * data.std() * rng.standard_normal((1000, 6)) @ rng.standard_normal((6, data.shape[1]))
         report("1,000 ch, 1 kHz", leadfield_of(dense, fitted(dense)), np.split(data, 1800, axis=1), 1000.0)
 
 
