@@ -191,7 +191,7 @@ class Projector:
         lowered = 1 - min(
             1.0, background.correlation_time * state["smooth_rate"] / (2 - state["smooth_rate"])
         )
-        white = min(0.9 * background.outside_noise[0] / (middle + 1e-300), 0.95)
+        white = min(0.9 * background.outside_noise[0], 0.95 * middle) / (middle + 1e-300)
         smooth_energy = max(energy - lowered * (background.noise @ self._channels[k.HEALTHY]), 0.1 * energy)
         watches = state["watches"]
         watches[k.USUAL_ENERGY] = energy, smooth_energy

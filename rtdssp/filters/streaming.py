@@ -161,8 +161,11 @@ class StreamingDSSP:
         """Undo ``mark_bad``. A running filter takes the channel back once it agrees with the others."""
         channel = self._index(name)
         if channel in self._health.marked:
+            is_first = not self._health.healthy.any()
             self._health.marked.remove(channel)
-            if self._n_samples:
+            if is_first:  # there are no others to agree with
+                self.reset()
+            elif self._n_samples:
                 self._health.faults.setdefault(channel, faults.MARKED)
             self._apply_health()
 

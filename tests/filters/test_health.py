@@ -115,3 +115,12 @@ def test_when_most_channels_stay_away_the_rest_are_cleaned():
     cleaned = stream.process(data)
     assert list(stream.bads) == np.flatnonzero(gone).tolist()
     assert_cleaned(np.where(gone[:, None], border.truth, cleaned), border)
+
+
+def test_a_filter_with_every_channel_marked_bad_can_start_again():
+    distant, stream = scene("distant"), new_filter()
+    stream.process(distant.data[:, :100])
+    for mark in (stream.mark_bad, stream.mark_good):
+        for channel in range(151):
+            mark(channel)
+    assert_cleaned(stream.process(distant.data), distant)
