@@ -75,7 +75,7 @@ def _check_paths(source: Path, output: Path, report: Path | None, settings: Filt
     from rtdssp.streams.paths import check_writable
 
     written = [path.resolve() for path in (output, report, *settings.files_written()) if path]
-    read = {Path(path).resolve() for path in (source, settings.sensors, settings.forward) if path}
+    read = {source.resolve()} | settings.files_read()
     if len(set(written) - read) < len(written):
         raise UserError("the inputs and each output must be different files. Give the output another name.")
     if report:

@@ -18,7 +18,6 @@ from rtdssp.streams.model import Block
 log = logging.getLogger(__name__)
 
 _MAX_BYTES = 32 * 2**20
-_BLOCK_OVERHEAD = 600
 _REMOVAL_INTERVAL = 1.0  # the cosines cost the loop a small SVD
 _HEARTBEAT_INTERVAL = 0.5
 
@@ -48,7 +47,7 @@ class Tap:
             self._n_dropped += len(raw) + (cleaned.gap or 0)
             return
         gap = self._n_dropped + (cleaned.gap or 0) if self._n_dropped else cleaned.gap
-        size = raw.data.nbytes + cleaned.data.nbytes + _BLOCK_OVERHEAD
+        size = raw.nbytes + cleaned.nbytes
         self._bytes_in, self._n_dropped = self._bytes_in + size, 0
         self._queue.append((processor, Samples(raw.data, cleaned.data, gap, time), size))
         if processor.filter is not None and time >= self._removal_due:

@@ -15,6 +15,7 @@ from rtdssp.geometry.fields import biot_savart
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.geometry.names import match_names
 from rtdssp.service.average_file import read_raw_average
+from rtdssp.service.setting_types import AVERAGE_ENDINGS
 from rtdssp.service.settings import FilterSettings
 from rtdssp.service.trial_feed import Complaints, TrialFeed
 from rtdssp.streams.gaps import GapFinder
@@ -43,7 +44,7 @@ def load_artifact(settings: FilterSettings) -> KnownArtifact | None:
     if given.point:
         return _Point(given.point)
     assert given.path is not None
-    if given.path.is_file() and given.path.name.endswith(("ave.fif", "ave.fif.gz")):
+    if given.path.is_file() and given.path.name.endswith(AVERAGE_ENDINGS):
         return _Run(given.path, settings, *read_raw_average(given.path))
     return _read_run(given.path, settings)
 

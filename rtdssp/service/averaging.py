@@ -17,7 +17,6 @@ log = logging.getLogger(__name__)
 _GROWTH = 1.1  # of the trial count between two cleanings of a file; the noise has then fallen by 5 %
 _POLL = 0.02
 _MAX_BYTES = 128 * 2**20
-_BLOCK_OVERHEAD = 600
 
 
 class Averaging:
@@ -79,7 +78,7 @@ class LiveAveraging(Averaging):
         else:
             if self._dropped and len(block):
                 block, self._dropped = replace(block, gap=0), False
-            self._bytes_in += block.data.nbytes + _BLOCK_OVERHEAD
+            self._bytes_in += block.nbytes
             self._queue.append(block)
         previous, self._handed_over = self._handed_over, self.latest
         return [] if self._handed_over is previous else [(0, self._handed_over)]
@@ -115,6 +114,6 @@ class LiveAveraging(Averaging):
             if isinstance(item := self._queue.popleft(), Block):
                 for trial in self.feed.push(item):
                     self.averager.add(trial)
-                self._bytes_out += item.data.nbytes + _BLOCK_OVERHEAD
+                self._bytes_out += item.nbytes
             else:
                 item()

@@ -11,7 +11,6 @@ from rtdssp.streams.model import Block, Event, Source, StreamInfo
 
 _MERGE = 0.02  # seconds of waiting samples that are handed over as one block
 _DRAIN = 0.25  # seconds for which a busy source is still read after a stop
-_BLOCK_OVERHEAD = 600  # bytes of Python objects, which outweigh a single sample
 
 
 class Arrival(NamedTuple):
@@ -67,7 +66,7 @@ class Intake:
                 n_times += len(block)
                 self._queue.popleft()
             superseded = bool(self._queue) and isinstance(self._queue[0].event, Block)
-            self._n_bytes -= sum(map(_size, blocks))
+            self._n_bytes -= sum(block.nbytes for block in blocks)
             self._changed.notify()
         return Arrival(Block.join(blocks), first.time, superseded)
 
@@ -124,9 +123,5 @@ class Intake:
             while self._n_bytes > self._max_bytes and not self._abandoned:
                 self._changed.wait()
             self._queue.append(Arrival(event, arrived))
-            self._n_bytes += _size(event) if isinstance(event, Block) else 0
+            self._n_bytes += event.nbytes if isinstance(event, Block) else 0
             self._changed.notify()
-
-
-def _size(block: Block) -> int:
-    return block.data.nbytes + sum(len(marker.text) for marker in block.markers) + _BLOCK_OVERHEAD

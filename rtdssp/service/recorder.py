@@ -14,7 +14,6 @@ from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
 log = logging.getLogger(__name__)
 
 _MAX_BYTES = 96 * 2**20  # five seconds of 120 channels at 40 kHz
-_BLOCK_OVERHEAD = 600
 _INTERVAL = 0.1
 _BATCH_BYTES = 2**19
 _COMPLAINT_INTERVAL = 5.0
@@ -57,7 +56,7 @@ class Recorder:
             return
         if len(block):
             block, self._refused_run = _after_loss(block, self._refused_run), 0
-        size = block.data.nbytes + _BLOCK_OVERHEAD
+        size = block.nbytes
         self._bytes_in += size
         self._queue.append((block, transform, size))
 

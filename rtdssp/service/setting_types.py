@@ -138,8 +138,11 @@ def _events(value: str) -> str:
     return value
 
 
+AVERAGE_ENDINGS = ("-ave.fif", "_ave.fif", "-ave.fif.gz", "_ave.fif.gz")
+
+
 def _average_name(path: Path) -> Path:
-    if not path.name.endswith(("-ave.fif", "_ave.fif", "-ave.fif.gz", "_ave.fif.gz")):
+    if not path.name.endswith(AVERAGE_ENDINGS):
         raise ValueError("its name must end in -ave.fif, as MNE expects")
     return path
 

@@ -156,6 +156,10 @@ class FilterSettings(BaseModel):
             {"version": HISTORY_VERSION, "cleaned_by": f"rtdssp {version('rtdssp')}", "settings": settings}
         )
 
+    def files_read(self) -> set[Path]:
+        paths = (self.sensors, self.forward, self.source_space, self.artifact and self.artifact.path)
+        return {Path(path).resolve() for path in paths if path}
+
     def files_written(self) -> list[Path]:
         return [path for path in (self.save_filter, self.save_average) if path]
 
@@ -241,6 +245,8 @@ class RunSettings(FilterSettings):
         used = [*map(str, targets), *(str(path.resolve()) for path in self.files_written())]
         if twice := [name for name in used if used.count(name) > 1]:
             raise ValueError(f"{twice[0]} is given for two outputs. Give each its own")
+        if both := self.files_read() & {path.resolve() for path in self.files_written()}:
+            raise ValueError(f"{min(both)} is both an input and an output. Give the output another name")
         # Keys that protect nothing would give a false sense of safety.
         if self.sender_key and self.source.kind != "zmq":
             raise ValueError("--sender-key needs a ZeroMQ input: LSL has no authentication")

@@ -77,6 +77,11 @@ class Block:
     def __len__(self) -> int:
         return len(self.times)
 
+    @property
+    def nbytes(self) -> int:
+        """What the block costs in a queue. Its Python objects outweigh a single sample."""
+        return self.data.nbytes + sum(len(marker.text) for marker in self.markers) + 600
+
     @classmethod
     def of_markers(cls, info: StreamInfo, markers: Sequence[Marker]) -> "Block":
         return cls(np.empty((len(info.channels), 0), info.dtype), np.empty(0), tuple(markers))

@@ -101,6 +101,8 @@ def test_demo_stops_by_itself_and_reports_what_it_measured():
         ("clean bare.xdf nowhere/out.fif", "no folder"),
         ("clean bare.xdf junk.fif", "--overwrite"),
         ("clean bare.xdf ./bare.xdf --overwrite", "different files"),
+        ("clean bare.xdf junk.fif --method ssp --artifact junk.fif --overwrite", "different files"),
+        ("run --in lsl://a --out junk.fif --sensors junk.fif --overwrite", "both an input and an output"),
         ("run --out lsl://b", "--in is required"),
         ("run --in MEG --out lsl://b", "lsl://NAME"),
         ("run --in bare.xdf --out lsl://b", "rtdssp replay"),
