@@ -2,6 +2,9 @@
 
 from enum import Enum
 
+# A new filter refreshes every few blocks. Putting that off would only leave more samples uncleaned.
+_START_TIME, _START_ALLOWANCE = 1.0, 0.15
+
 
 class Pace(Enum):
     NORMAL = "normal"
@@ -15,12 +18,13 @@ class Budget:
         self._cost = 0.0
         self._skipping = False
 
-    def pace(self, waited: float, superseded: bool) -> Pace:
-        """Decide on a block that arrived ``waited`` seconds ago.
+    def pace(self, waited: float, superseded: bool, age: float) -> Pace:
+        """Decide on a block that arrived ``waited`` seconds ago, ``age`` seconds of data into its stream.
 
         The newest block is never skipped, so something is always published. Once skipping, go on until
         there is room to spare: one long gap is less harm than many short ones.
         """
+        waited -= _START_ALLOWANCE * (age < _START_TIME)
         limit = self.seconds / 4 if self._skipping else self.seconds - min(self._cost, self.seconds / 2)
         self._skipping = superseded and waited > limit
         if self._skipping:

@@ -57,7 +57,7 @@ class Service:
         self._ledger = Ledger(max_latency)
         self._commands: queue.Queue[tuple[Command, Future[None]]] = queue.Queue(maxsize=256)
         self._next_time: float | None = None
-        self._ticked = self._reviewed = 0.0
+        self._ticked = self._reviewed = self._age = 0.0
 
     def run(self, stop: threading.Event) -> None:
         """Return when the source runs out or, once ``stop`` is set, when what had arrived is written."""
@@ -91,7 +91,7 @@ class Service:
     def _pass_on(self, raw: Block, arrived: float, superseded: bool) -> None:
         started = now()
         self._count_in(raw, arrived)
-        pace = self._budget.pace(started - arrived, superseded)
+        pace = self._budget.pace(started - arrived, superseded, self._age)
         if self.processor is not None:
             self.processor.take_in(raw)
         if self.processor is None:
@@ -132,6 +132,7 @@ class Service:
         if self._next_time is None and block.times[0] > _UNIX_TIME:
             log.warning("the timestamps look like Unix time, so they will not line up with LSL's clock")
         self._next_time = float(block.times[-1]) + 1 / ledger.stream.sfreq
+        self._age += len(block) / ledger.stream.sfreq
         ledger.counts.samples_in += len(block)
         ledger.last_arrival = arrived
         if ledger.state == "stalled":
@@ -171,7 +172,7 @@ class Service:
             self._announce("rtdssp/stream-changed")
         if self.processor is not None:
             self.processor.close()
-        self.processor, self._next_time = None, None
+        self.processor, self._next_time, self._age = None, None, 0.0
         self._ledger.report = replace(self._ledger.report, n_postponed=0, bads={}, averages=None)
         try:
             self.processor = self._make_processor(info)

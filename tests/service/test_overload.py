@@ -20,9 +20,10 @@ from rtdssp.streams.xdf import XdfSink
 
 def test_the_budget_hurries_first_and_skips_until_there_is_room():
     budget = Budget(0.05)
-    paces = [budget.pace(waited, True) for waited in (0.001, 0.03, 0.06, 0.03, 0.005)]
+    paces = [budget.pace(waited, True, 5.0) for waited in (0.001, 0.03, 0.06, 0.03, 0.005)]
     assert paces == [Pace.NORMAL, Pace.HURRY, Pace.SKIP, Pace.SKIP, Pace.NORMAL]
-    assert budget.pace(10.0, superseded=False) is Pace.HURRY
+    assert budget.pace(10.0, superseded=False, age=5.0) is Pace.HURRY
+    assert [budget.pace(waited, True, age=0.1) for waited in (0.1, 0.3)] == [Pace.NORMAL, Pace.SKIP]
 
 
 def test_under_overload_every_sample_is_published_or_reported_and_all_are_recorded(transport, tmp_path):
