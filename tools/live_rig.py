@@ -107,7 +107,7 @@ def service(source: str, out: str, *flags: str) -> Iterator[subprocess.Popen]:
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         log = ""
         try:
-            while "ready" not in (line := process.stderr.readline()):
+            while "ready; waiting" not in (line := process.stderr.readline()):
                 log += line
                 if not line:
                     raise SystemExit(f"the service did not start:\n{log}")

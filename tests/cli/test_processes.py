@@ -11,17 +11,15 @@ import numpy as np
 import pytest
 import pyxdf
 import zmq
-from support.commands import Process, invoke, rtdssp
+from support.commands import RELAXED, Process, invoke, rtdssp
 from support.service import running, sample
-from support.streams import PATIENCE, Receiver, Sender, new_address, wait_for
+from support.streams import PATIENCE, Receiver, Sender, free_port, new_address, wait_for
 
 from rtdssp.geometry.model import make_leadfield
 from rtdssp.service.processor import Command
-from rtdssp.streams.loopback import free_port
 from rtdssp.streams.readers import open_recording
 
 ROOT = Path(__file__).parents[2]
-RELAXED = ("--max-latency", "600s")  # so that a busy test machine skips nothing
 
 
 def through_processes(path, transport):
@@ -101,7 +99,7 @@ def test_after_sigkill_the_recordings_hold_all_but_the_last_second(sample_file, 
         rtdssp("replay", sample_file, "--out", source, "--loop"),
         Receiver(out) as receiver,
     ):
-        service.expect("ready")
+        service.expect("ready; waiting for")
         n_published = len(receiver.samples(1800))
         service.popen.kill()
     cleaned, raw = (pyxdf.load_xdf(path)[0][0] for path in paths)
@@ -117,12 +115,12 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
         line for line in (ROOT / "services/rtdssp.service").read_text().splitlines() if "ExecStart=" in line
     ]
     arguments = [word.replace("/etc/rtdssp", str(ROOT / "services")) for word in shlex.split(line)[1:]]
-    source = new_address("lsl")
+    source, ports = new_address("lsl"), ("--monitor", free_port(), "--metrics", free_port())
     with (
-        rtdssp(*arguments, "--in", source, "--metrics", free_port(), *RELAXED, cwd=tmp_path) as service,
+        rtdssp(*arguments, "--in", source, *ports, *RELAXED, cwd=tmp_path) as service,
         Sender(source, sample().info) as sender,
     ):
-        service.expect("ready")
+        service.expect("ready; waiting for")
         sender.send(*sample().blocks(100))
         service.expect('"samples_in": 1200')
         log = [

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from support.commands import invoke, refusal, rtdssp
+from support.commands import RELAXED, invoke, refusal, rtdssp
 from support.stimulation import stimulation
-from support.streams import Sender, new_address, wait_for
+from support.streams import Sender, free_port, new_address, wait_for
 
 from rtdssp.simulate.msg import msg_average
-from rtdssp.streams.loopback import free_port
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,13 +48,12 @@ def metrics(port):
 def test_the_shipped_settings_run_and_save_the_average_on_ctrl_c(tmp_path):
     spine, source, port = stimulation(), new_address("zmq"), free_port()
     addresses = ("--in", source, "--out", new_address("zmq"), "--out-average", new_address("zmq"))
+    ports = ("--monitor", free_port(), "--metrics", port)
     with (
-        rtdssp(
-            "run", ROOT / "services/live-msg.toml", *addresses, "--metrics", port, cwd=tmp_path
-        ) as service,
+        rtdssp("run", ROOT / "services/live-msg.toml", *addresses, *ports, *RELAXED, cwd=tmp_path) as service,
         Sender(source, spine.info) as sender,
     ):
-        service.expect("ready")
+        service.expect("ready; waiting for")
         sender.send(*spine.blocks())
         wait_for(lambda: 'rtdssp_trials_accepted{condition="1"} 12.0' in metrics(port))
         service.interrupt()

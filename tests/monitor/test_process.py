@@ -9,10 +9,9 @@ import psutil
 import pytest
 from support.commands import refusal, rtdssp
 from support.service import sample
-from support.streams import Sender, new_address, wait_for
+from support.streams import Sender, free_port, new_address, wait_for
 
 from rtdssp.monitor import tap
-from rtdssp.streams.loopback import free_port
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -60,7 +59,7 @@ def test_the_monitor_ends_with_the_command(ending):
         if ending == "kill":
             run.popen.kill()
         else:
-            run.expect("ready")
+            run.expect("ready; waiting for")
             os.killpg(run.popen.pid, signal.SIGINT)
             assert "warning" not in run.finish()
         wait_for(lambda: has_ended(monitor))

@@ -10,11 +10,10 @@ import pytest
 import pyxdf
 from prometheus_client.parser import text_string_to_metric_families
 from support.service import running, sample
-from support.streams import PATIENCE, Receiver, Sender, new_address, wait_for
+from support.streams import PATIENCE, Receiver, Sender, free_port, new_address, wait_for
 
 from rtdssp.errors import UserError
 from rtdssp.service.processor import Command
-from rtdssp.streams.loopback import free_port
 
 
 def test_commands_act_and_are_marked_in_outputs_and_recordings(tmp_path):

@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from rtdssp.cli import main
 from support.streams import PATIENCE, wait_for
 
+RELAXED = ("--max-latency", "600s")  # so that a busy test machine skips nothing
+
 
 def invoke(*arguments):
     """Run a command that is expected to succeed."""

@@ -1,18 +1,32 @@
 """Senders and receivers on real sockets."""
 
+import itertools
+import os
+import socket
 import threading
 import time
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
 from rtdssp.streams.address import parse_address
 from rtdssp.streams.endpoints import open_sink, open_source
-from rtdssp.streams.loopback import free_port
 from rtdssp.streams.model import Block, Channel, End, StreamInfo
 
 PATIENCE = 30.0  # only a failing test waits this long
+
+# A port that the system picks is free for anyone until the service binds it, seconds later. So each worker
+# counts through a range of its own, below those that the system hands out and those of LSL.
+_FIRST_PORT = 10_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 32)
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
+
+
+def free_port():
+    for port in _PORTS:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def wait_for(condition, timeout=PATIENCE):
