@@ -10,13 +10,23 @@ IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
 
 
-def as_matrix(values: ArrayLike, name: str, columns: str = "n_times") -> FloatArray:
-    """Return ``values`` as a finite, non-empty float64 array of shape (n_channels, ``columns``)."""
+def as_matrix(
+    values: ArrayLike, name: str, columns: str = "n_times", n_channels: int | None = None
+) -> FloatArray:
+    """Return ``values`` as a finite, non-empty float64 array of shape (n_channels, ``columns``).
+
+    ``n_channels`` is the count of the data that the array goes with.
+    """
     matrix = np.asarray(values)
     if matrix.dtype.kind not in "fiu":
         raise UserError(f"{name} must hold real numbers, not {matrix.dtype}.")
     if matrix.ndim != 2 or matrix.size == 0:
         raise UserError(f"{name} must have the shape (n_channels, {columns}), not {matrix.shape}.")
+    if n_channels not in (None, len(matrix)):
+        raise UserError(
+            f"the data has {n_channels} channels but the {name} has {len(matrix)}. "
+            "Give both as (n_channels, ...), with the same channels in the same order."
+        )
     broken = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
     if broken.size:
         raise UserError(
@@ -28,12 +38,7 @@ def as_matrix(values: ArrayLike, name: str, columns: str = "n_times") -> FloatAr
 
 def as_leadfield(values: ArrayLike, n_channels: int | None = None) -> FloatArray:
     """Return a checked lead field, with ``n_channels`` rows if that is given."""
-    leadfield = as_matrix(values, "leadfield", "3 * n_voxels")
-    if n_channels is not None and len(leadfield) != n_channels:
-        raise UserError(
-            f"the data has {n_channels} channels but the lead field has {len(leadfield)} rows. "
-            "Give both as (n_channels, ...), with the same channels in the same order."
-        )
+    leadfield = as_matrix(values, "leadfield", "3 * n_voxels", n_channels)
     if not leadfield.any():
         raise UserError("the lead field is all zeros. Check the source space and its units (metres).")
     return leadfield

@@ -105,12 +105,7 @@ def _steered(fields: FloatArray, variances: FloatArray) -> FloatArray:
 
 
 def _as_baseline(values: ArrayLike, n_channels: int) -> FloatArray:
-    baseline = as_matrix(values, "baseline")
-    if len(baseline) != n_channels:
-        raise UserError(
-            f"the data has {n_channels} channels but the baseline has {len(baseline)}. "
-            "Cut both from the same recording."
-        )
+    baseline = as_matrix(values, "baseline", n_channels=n_channels)
     if baseline.shape[1] < _LEAST_BASELINE:
         raise UserError(
             f"a baseline of {baseline.shape[1]} samples is too short for a noise estimate, which needs "

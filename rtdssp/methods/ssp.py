@@ -56,12 +56,7 @@ def project_out(data: FloatArray, patterns: FloatArray) -> Result:
 
 def as_artifact(values: ArrayLike, n_channels: int) -> FloatArray:
     """Return a checked artifact-only array for data of ``n_channels``."""
-    artifact = as_matrix(values, "artifact")
-    if len(artifact) != n_channels:
-        raise UserError(
-            f"the data has {n_channels} channels but the artifact has {len(artifact)}. "
-            "Give both as (n_channels, ...), with the same channels in the same order."
-        )
+    artifact = as_matrix(values, "artifact", n_channels=n_channels)
     if not artifact.any():
         raise UserError("the artifact is all zeros. Pass a recording that holds the interference.")
     return artifact

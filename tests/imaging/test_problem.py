@@ -49,7 +49,7 @@ def test_silent_voxels_and_orientations_are_zero(image):
 @pytest.mark.parametrize(
     ("leadfield", "matrix", "message"),
     [
-        (LEADFIELD[:39], None, "40 channels but the lead field has 39"),
+        (LEADFIELD[:39], None, "40 channels but the leadfield has 39"),
         (LEADFIELD[:, :29], None, "x, y and z"),
         (LEADFIELD, np.eye(39), "matrix has the shape"),
         (LEADFIELD, np.zeros((40, 40)), "every source"),

@@ -76,7 +76,7 @@ def test_degenerate_data_gives_a_finite_result(data):
 @pytest.mark.parametrize(
     ("data", "options", "cause"),
     [
-        (np.ones((100, 151)), {}, "100 channels but the lead field has 151"),
+        (np.ones((100, 151)), {}, "100 channels but the leadfield has 151"),
         (np.full((151, 9), np.nan), {}, "NaN"),
         (np.ones(151), {}, "shape"),
         (np.ones((151, 9)), {"n_signal": 151}, "n_signal must be"),
