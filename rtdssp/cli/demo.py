@@ -56,7 +56,7 @@ def command(name: str, seconds: float | None, no_monitor: bool) -> None:
         recording = scene_recording(name, scene)
         addresses = {
             "in": f"lsl://simulated-{name}-{uuid.uuid4().hex[:8]}",
-            "out": f"tcp://127.0.0.1:{free_port()}",
+            "out": f"tcp://{LOOPBACK}:{free_port()}",
         }
         settings = RunSettings.parse(addresses | ({} if scene.trigger is None else {"events": TRIGGER}))
         closed = threading.Event()

@@ -12,7 +12,7 @@ from rtdssp.cli.console import log, logging_to_stderr, on_signal
 from rtdssp.cli.options import file_options, open_input, setting_options
 from rtdssp.errors import UserError
 from rtdssp.service.settings import RunSettings
-from rtdssp.streams.address import parse_address
+from rtdssp.streams.address import parse_address, require_zmq
 
 
 @click.command("replay")
@@ -46,8 +46,8 @@ def command(
     if not 0 < speed < math.inf:
         raise UserError(f"--speed must be a positive number, not {speed:g}.")
     addresses = list(dict.fromkeys(map(parse_address, out)))
-    if allow_key and not any(address.kind == "zmq" for address in addresses):
-        raise UserError("--allow-key needs a ZeroMQ output: LSL has no authentication.")
+    if allow_key:
+        require_zmq("--allow-key", "output", addresses)
     stop = threading.Event()
     with logging_to_stderr(), on_signal(stop.set), ExitStack() as stack:
         keys = load_keys(Path(key) if key else None, None, [Path(path) for path in allow_key])

@@ -8,13 +8,13 @@ import numpy as np
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.errors import UserError
 from rtdssp.filters.epochs import EpochWindow, Trial
-from rtdssp.filters.evoked_method import EACH_TRIAL, EvokedMethod, unchanged
+from rtdssp.filters.evoked_method import EACH_TRIAL, EvokedMethod
 from rtdssp.filters.health import MARKED
 from rtdssp.filters.running_average import RunningAverage
 from rtdssp.filters.subtractor import removed_by
 from rtdssp.filters.trials import Complain
 from rtdssp.methods.components import Components
-from rtdssp.methods.result import Result
+from rtdssp.methods.result import Result, unchanged
 
 #: The condition that holds the artifact-only trials, when they come with the others.
 ARTIFACT_ONLY = "artifact-only"

@@ -79,7 +79,3 @@ class EvokedMethod:
         if artifact is None:
             raise UserError("no artifact-only trial has come.")
         return (csp if self.name == "csp" else ssp)(data, artifact, self.options.rank)
-
-
-def unchanged(data: FloatArray) -> Result:
-    return Result(data, np.zeros(0), 0, np.eye(len(data)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
-from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.sensors import COIL_MASK, Sensors
 from rtdssp.geometry.source_space import fit_sphere
 
 #: MNE's default for ``st_correlation``.
@@ -32,7 +32,7 @@ def harmonic_basis(sensors: Sensors) -> FloatArray:
         )
     info = mne.create_info(len(sensors.names), 1000.0, list(sensors.types))
     for channel, coil_type, loc in zip(info["chs"], sensors.coil_types, sensors.locs, strict=True):
-        channel.update(coil_type=int(coil_type) & 0xFFFF, loc=loc.copy())  # without CTF's compensation grade
+        channel.update(coil_type=int(coil_type) & COIL_MASK, loc=loc.copy())
     basis, _, _, n_inside = mne.preprocessing.compute_maxwell_basis(
         info, sphere[0], order, 0, coord_frame="meg", bad_condition="ignore", verbose="error"
     )

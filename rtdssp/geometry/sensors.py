@@ -12,8 +12,8 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.geometry.coils import coil_definitions, coil_for_baseline
 
-_MEG_KIND = 1  # FIFFV_MEG_CH; reference sensors are of another kind
-_COIL_MASK = 0xFFFF  # the upper bits of a CTF coil type hold its compensation grade
+MEG_KIND = 1  # FIFFV_MEG_CH; reference sensors are of another kind
+COIL_MASK = 0xFFFF  # the upper bits of a CTF coil type hold its compensation grade
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,12 @@ class Sensors:
         for row, (name, number, frame) in enumerate(zip(names, numbers, frames, strict=True)):
             if not has_position(frame.ravel()):
                 raise UserError(f'sensor "{name}" has no position or orientation. Give them with --sensors.')
-            if number & _COIL_MASK not in coil_definitions():
+            if number & COIL_MASK not in coil_definitions():
                 raise UserError(
                     f'sensor "{name}" has the coil type {number}, which MNE does not define. '
                     "Describe the array in a table and pass it with --sensors."
                 )
-            coil = coil_definitions()[number & _COIL_MASK][1]
+            coil = coil_definitions()[number & COIL_MASK][1]
             points.append(frame[0] + coil[:, 1:4] @ frame[1:])
             normals.append(coil[:, 4:7] @ frame[1:])
             weights.append(coil[:, 0])
@@ -78,7 +78,7 @@ class Sensors:
     @classmethod
     def from_info(cls, info: Any) -> Self:
         """Take the positioned MEG channels of an ``mne.Info``, without the reference sensors."""
-        channels = [ch for ch in info["chs"] if ch["kind"] == _MEG_KIND and has_position(ch["loc"])]
+        channels = [ch for ch in info["chs"] if ch["kind"] == MEG_KIND and has_position(ch["loc"])]
         if not channels:
             raise UserError(
                 "the recording has no MEG sensors with positions, and DSSP needs them. Pass a recording "
@@ -102,7 +102,7 @@ class Sensors:
     def types(self) -> tuple[str, ...]:
         """MNE's channel types: ``grad`` for planar gradiometers (T/m), else ``mag`` (T)."""
         planar = {number for number, (is_planar, _) in coil_definitions().items() if is_planar}
-        return tuple("grad" if number & _COIL_MASK in planar else "mag" for number in self.coil_types)
+        return tuple("grad" if number & COIL_MASK in planar else "mag" for number in self.coil_types)
 
     def pick(self, rows: ArrayLike) -> Self:
         """Return the sensors at ``rows``, in that order."""

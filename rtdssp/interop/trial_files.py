@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 
 from rtdssp.errors import UserError
+from rtdssp.filters.health import MARKED
 from rtdssp.interop.instances import clean_trials
 from rtdssp.interop.selection import select
+from rtdssp.methods.intersection import Options
 from rtdssp.report.summary import Summary
 from rtdssp.service.sensor_processor import find_channel
 from rtdssp.service.settings import FilterSettings
 from rtdssp.streams.fif import add_history, staged
 from rtdssp.streams.readers.trials import TrialsRecording
 
-_OPTIONS = {"n_signal", "n_in", "n_out", "threshold", "rank"}
+_OPTIONS = {field.name for field in fields(Options)}
 _APPLICABLE = _OPTIONS | {"sensors", "forward", "source_space", "bad", "overwrite"}
 
 
@@ -44,7 +47,7 @@ def cleaned_trial_file(
         for before, (after, rank) in zip(recording.instances, results, strict=True):
             sides = (TrialsRecording(output, [instance]).blocks() for instance in (before, after))
             for raw, block in zip(*sides, strict=True):
-                summary.add(raw, block, rank, dict.fromkeys(info["bads"], "marked bad"))
+                summary.add(raw, block, rank, dict.fromkeys(info["bads"], MARKED))
     with staged(output, settings.overwrite) as path, mne.use_log_level("error"):
         if isinstance(cleaned[0], mne.Evoked):
             mne.write_evokeds(path, cleaned)

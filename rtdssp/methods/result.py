@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rtdssp.arrays import FloatArray
 
 
@@ -25,3 +27,8 @@ class Result:
     cosines: FloatArray
     rank: int
     matrix: FloatArray
+
+
+def unchanged(data: FloatArray) -> Result:
+    """Return the result of removing nothing."""
+    return Result(data, np.zeros(0), 0, np.eye(len(data)))

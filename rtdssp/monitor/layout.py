@@ -9,9 +9,7 @@ from rtdssp.arrays import BoolArray, FloatArray, IntArray
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fit_sphere
 from rtdssp.monitor.messages import Setup
-from rtdssp.streams.units import si_factor
-
-_UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
+from rtdssp.streams.units import SHOWN_UNITS, si_factor, to_si
 
 
 class Layout:
@@ -21,9 +19,9 @@ class Layout:
         kinds = (
             sensors.types if sensors else ["grad" if c.type.lower() == "grad" else "mag" for c in channels]
         )
-        self.to_si = np.array([si_factor(channel.unit) or 1.0 for channel in channels])
+        self.to_si = to_si(channel.unit for channel in channels)
         shown = [
-            _UNITS[kind] if si_factor(channel.unit) else (channel.unit or "units", 1.0)
+            SHOWN_UNITS[kind] if si_factor(channel.unit) else (channel.unit or "units", 1.0)
             for kind, channel in zip(kinds, channels, strict=True)
         ]
         self.units = [unit for unit, _ in shown]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.streams.model import Block, Recording, StreamInfo
-from rtdssp.streams.units import si_factor
+from rtdssp.streams.units import SHOWN_UNITS, si_factor, to_si
 
 _N_BINS = 600
 _LONGEST_SEGMENT = 4096
@@ -104,9 +104,9 @@ class Summary:
         self.info, self._picks = info, picks
         self.names = [channel.name for channel in channels]
         self._planar = np.array([channel.type == "grad" for channel in channels])
-        factors = [si_factor(channel.unit) for channel in channels]
-        self._has_units = None not in factors
-        to_femtotesla = np.where(self._planar, 1e13, 1e15) * [factor or 1.0 for factor in factors]
+        self._has_units = all(si_factor(channel.unit) for channel in channels)
+        shown = [SHOWN_UNITS["grad" if planar else "mag"][1] for planar in self._planar]
+        to_femtotesla = to_si(channel.unit for channel in channels) * shown
         self._scale = (to_femtotesla if self._has_units else np.ones(len(picks)))[:, None]
         self.before = Statistics(len(picks), self.n_times, info.sfreq)
         self.after = Statistics(len(picks), self.n_times, info.sfreq)
@@ -133,12 +133,12 @@ class Summary:
         good = np.array([name not in self.bads for name in self.names])
         good |= not good.any()
         kinds = (
-            ("Magnetometers" if self._planar.any() else "Sensors", "fT", ~self._planar),
-            ("Planar gradiometers", "fT/cm", self._planar),
+            ("Magnetometers" if self._planar.any() else "Sensors", "mag", ~self._planar),
+            ("Planar gradiometers", "grad", self._planar),
         )
         return [
-            Group(title, unit if self._has_units else "units", np.flatnonzero(members & good))
-            for title, unit, members in kinds
+            Group(title, SHOWN_UNITS[kind][0] if self._has_units else "units", np.flatnonzero(members & good))
+            for title, kind, members in kinds
             if (members & good).any()
         ]
 

@@ -22,7 +22,7 @@ from rtdssp.streams.gaps import GapFinder
 from rtdssp.streams.model import Recording
 from rtdssp.streams.readers import open_recording
 from rtdssp.streams.sensors import is_sensor
-from rtdssp.streams.units import si_factor
+from rtdssp.streams.units import to_si
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ def _read_run(path: Path, settings: FilterSettings) -> _Run:
     if not len(rows):
         rows = np.flatnonzero([c.name != settings.trigger_channel for c in info.channels])
     names = [info.names[row] for row in rows]
-    to_si = np.array([[si_factor(info.channels[row].unit) or 1.0] for row in rows])
+    factors = to_si(info.channels[row].unit for row in rows)[:, None]
     log.info("reading the artifact from %s", path)
     if settings.events:
         try:
@@ -129,10 +129,10 @@ def _read_run(path: Path, settings: FilterSettings) -> _Run:
             log.info("%s gives no trials, so it is used as an empty-room recording", path)
         else:
             return _Run(
-                path, settings, names, info.sfreq, data * to_si, times, frozenset(names[k] for k in dead)
+                path, settings, names, info.sfreq, data * factors, times, frozenset(names[k] for k in dead)
             )
     stride = -(-recording.n_times // _MOST_SAMPLES)
-    data = np.hstack([block.data[rows, ::stride] for block in recording.blocks()]) * to_si
+    data = np.hstack([block.data[rows, ::stride] for block in recording.blocks()]) * factors
     if data.shape[1] < _LEAST_SAMPLES:
         raise UserError(f"{path} holds only {recording.n_times} samples. Record the interference for longer.")
     broken = frozenset(names[k] for k in np.flatnonzero(~np.isfinite(data).all(axis=1)))

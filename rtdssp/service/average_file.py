@@ -3,14 +3,12 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.filters.averager import Average
 from rtdssp.streams.fif import add_history, measurement_info, staged
 from rtdssp.streams.model import StreamInfo
-from rtdssp.streams.units import si_factor
+from rtdssp.streams.units import to_si
 
 _RAW = " (raw)"
 
@@ -26,7 +24,7 @@ def write_averages(
     """Write each condition cleaned, and then each before cleaning as ``NAME (raw)``."""
     import mne
 
-    to_si = np.array([[si_factor(info.channels[pick].unit) or 1.0] for pick in picks])
+    factors = to_si(info.channels[pick].unit for pick in picks)[:, None]
     with mne.use_log_level("error"):
         measurement = mne.pick_info(info.measurement or measurement_info(info), picks)
         pairs = zip(measurement["ch_names"], picks, strict=True)
@@ -34,7 +32,7 @@ def write_averages(
         add_history(measurement, info.history)
         versions = [(a, a.cleaned, "") for a in averages] + [(a, a.raw, _RAW) for a in averages]
         evokeds = [
-            mne.EvokedArray(data * to_si, measurement, a.times[0], a.name + suffix, a.n_accepted)
+            mne.EvokedArray(data * factors, measurement, a.times[0], a.name + suffix, a.n_accepted)
             for a, data, suffix in versions
         ]
         try:

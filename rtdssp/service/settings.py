@@ -43,7 +43,7 @@ from rtdssp.service.setting_types import (
     not_bool,
     split_condition,
 )
-from rtdssp.streams.address import Address, parse_address
+from rtdssp.streams.address import Address, parse_address, require_zmq
 
 HISTORY_VERSION = 1
 
@@ -247,11 +247,10 @@ class RunSettings(FilterSettings):
             raise ValueError(f"{twice[0]} is given for two outputs. Give each its own")
         if both := self.files_read() & {path.resolve() for path in self.files_written()}:
             raise ValueError(f"{min(both)} is both an input and an output. Give the output another name")
-        # Keys that protect nothing would give a false sense of safety.
-        if self.sender_key and self.source.kind != "zmq":
-            raise ValueError("--sender-key needs a ZeroMQ input: LSL has no authentication")
-        if self.allow_key and not any(address.kind == "zmq" for address in targets):
-            raise ValueError("--allow-key needs a ZeroMQ output: LSL has no authentication")
+        if self.sender_key:
+            require_zmq("--sender-key", "input", [self.source])
+        if self.allow_key:
+            require_zmq("--allow-key", "output", targets)
         return self
 
     @model_validator(mode="after")

@@ -26,13 +26,18 @@ def error_and_gain(cleaned: FloatArray, scene: Scene, after: float = 5.0) -> tup
     return float(np.linalg.norm(error) / np.linalg.norm(truth)), float(gain)
 
 
+def paper_options(leadfield: FloatArray) -> tuple[int, int, int, float]:
+    """Return ζ at 1e-3 of the largest eigenvalue, μ = ν = 20 and a threshold of 0.99."""
+    strengths = np.linalg.eigvalsh(leadfield @ leadfield.T)
+    return min(int((strengths > 1e-3 * strengths[-1]).sum()), len(leadfield) - 1), 20, 20, 0.99
+
+
 def paper_dssp(data: FloatArray, leadfield: FloatArray) -> FloatArray:
-    """Clean offline with μ = ν = 20, a threshold of 0.99 and ζ at 1e-3 of the largest eigenvalue."""
+    """Clean offline with ``paper_options``, every kind of sensor on one scale."""
     scale = sensor_groups(np.linalg.norm(leadfield, axis=1))[1][:, None]
-    strengths = np.linalg.eigvalsh((leadfield * scale) @ (leadfield * scale).T)
-    n_signal = min(int((strengths > 1e-3 * strengths[-1]).sum()), len(data) - 1)
+    scaled = leadfield * scale
     mean = data.mean(axis=1, keepdims=True)
-    return dssp((data - mean) * scale, leadfield * scale, n_signal, 20, 20, 0.99).cleaned / scale + mean
+    return dssp((data - mean) * scale, scaled, *paper_options(scaled)).cleaned / scale + mean
 
 
 def best_linear(scene: Scene) -> FloatArray:

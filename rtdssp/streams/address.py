@@ -1,6 +1,7 @@
 """Addresses as users type them: ``lsl://NAME``, ``tcp://HOST:PORT``, ``ipc://PATH`` or a file name."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -45,3 +46,11 @@ def parse_host_port(text: str) -> tuple[str, int]:
         raise UserError(f'"{text}" is not [HOST:]PORT with a port from 1 to 65535, such as 127.0.0.1:5555.')
     host = match[1] or LOOPBACK
     return LOOPBACK if host.lower() == "localhost" else host, int(match[2])
+
+
+def require_zmq(flag: str, role: str, addresses: Iterable[Address]) -> None:
+    """Refuse a key that would protect nothing, and so give a false sense of safety."""
+    if not any(address.kind == "zmq" for address in addresses):
+        raise UserError(
+            f"{flag} needs a ZeroMQ {role}: LSL has no authentication. Use tcp://, or drop the key."
+        )

@@ -11,12 +11,12 @@ from typing import IO, Any
 import numpy as np
 
 from rtdssp.errors import UserError
-from rtdssp.geometry.sensors import has_position
+from rtdssp.geometry.sensors import MEG_KIND, has_position
 from rtdssp.streams.gaps import CLOCK_RESET, GAP
 from rtdssp.streams.model import Block, Sink, StreamInfo
 from rtdssp.streams.paths import check_writable
-from rtdssp.streams.sensors import MEG_KIND, described_sensors, is_sensor
-from rtdssp.streams.units import si_factor
+from rtdssp.streams.sensors import described_sensors, is_sensor
+from rtdssp.streams.units import to_si
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ class _Spool:
         self._info = info
         self._measurement = (info.measurement or measurement_info(info)).copy()
         _place_sensors(self._measurement, info)
-        self._to_si = np.array([si_factor(channel.unit) or 1.0 for channel in info.channels])
+        self._to_si = to_si(channel.unit for channel in info.channels)
         # FIF stores value / cal, and cal itself, as float32. That is exact for a trigger with cal 1
         # and for most channels that came from a FIF file, and is checked for every channel but MEG.
         for ch in self._measurement["chs"]:

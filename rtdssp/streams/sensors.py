@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from rtdssp.geometry.sensors import Sensors, has_position
+from rtdssp.geometry.sensors import MEG_KIND, Sensors, has_position
 from rtdssp.streams.model import Channel, StreamInfo
-
-MEG_KIND = 1  # MNE's FIFFV_MEG_CH
 
 
 def is_sensor(channel: Channel) -> bool:

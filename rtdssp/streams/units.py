@@ -2,6 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+
+#: How each kind of sensor is shown to people: the unit, and the factor to it from SI.
+SHOWN_UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
 
 _SYMBOLS = {"": 0, "k": 3, "c": -2, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
 _WORDS = {"kilo": 3, "centi": -2, "milli": -3, "micro": -6, "nano": -9, "pico": -12, "femto": -15}
@@ -22,6 +30,11 @@ def si_factor(unit: str) -> float | None:
     if match := _SPELLED.fullmatch(text):
         return 10.0 ** (_POWERS[match[1]] - _POWERS[match[2] or ""])
     return None
+
+
+def to_si(units: Iterable[str]) -> FloatArray:
+    """Return the factor of each unit. Values in a unit that is not known stay as they are."""
+    return np.array([si_factor(unit) or 1.0 for unit in units])
 
 
 def is_magnetic(unit: str) -> bool:

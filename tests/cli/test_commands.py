@@ -114,6 +114,7 @@ def test_demo_stops_by_itself_and_reports_what_it_measured():
         ("run --in lsl://a --out lsl://b --metrics {port}", "another port"),
         ("replay bare.xdf --out tcp://127.0.0.1:{port}", "another port"),
         ("replay bare.xdf --out lsl://b --speed 0", "positive"),
+        ("replay bare.xdf --out lsl://b --allow-key a.key", "LSL has no authentication"),
         ("simulate nonesuch out.fif", "meg-vns"),
         ("demo --seconds nan", "from 1 to 600"),
     ],

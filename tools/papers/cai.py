@@ -12,9 +12,10 @@ from papers.page import claims, spread, table
 from papers.streaming import streamed
 from rtdssp.arrays import FloatArray
 from rtdssp.geometry.builtin import builtin_sensors
-from rtdssp.methods.result import Result
+from rtdssp.methods.result import unchanged
 from rtdssp.simulate import focal
 from rtdssp.simulate.image_scores import intensity, spike_error
+from rtdssp.simulate.scores import paper_options
 
 FREE, RAW, ANC = "Interference-free", "Not cleaned", "Noise cancelling"
 PAPER, UNTUNED, STREAM = "DSSP, paper's setting", "DSSP, untuned, offline", "DSSP, untuned, streaming"
@@ -132,13 +133,11 @@ def _measure(
 ) -> dict[str, tuple[float, float, float, float, FloatArray]]:
     scene, peak = spikes.scene, int(spikes.peaks[0])
     data, start = scene.data, round(SETTLING * scene.sfreq)
-    strengths = np.linalg.eigvalsh(leadfield @ leadfield.T)
-    unchanged = np.zeros(0), 0, np.eye(len(data))
     results = {
-        FREE: Result(scene.truth, *unchanged),
-        RAW: Result(data, *unchanged),
+        FREE: unchanged(scene.truth),
+        RAW: unchanged(data),
         ANC: rtdssp.anc(data),
-        PAPER: rtdssp.dssp(data, leadfield, int((strengths > 1e-3 * strengths[-1]).sum()), 20, 20, 0.99),
+        PAPER: rtdssp.dssp(data, leadfield, *paper_options(leadfield)),
         UNTUNED: rtdssp.dssp(data, leadfield),
         STREAM: streamed(scene, leadfield, peak),
     }

@@ -10,7 +10,7 @@ from papers import figures as draw
 from papers.page import claims, spread, table
 from papers.streaming import streamed
 from rtdssp.arrays import FloatArray
-from rtdssp.methods.result import Result
+from rtdssp.methods.result import Result, unchanged
 from rtdssp.simulate import focal
 from rtdssp.simulate.image_scores import peak_errors
 from rtdssp.simulate.scene import Scene
@@ -99,12 +99,11 @@ def _last_part(scene: Scene) -> Scene:
 
 
 def _clean(whole: Scene, scene: Scene, leadfield: FloatArray) -> dict[str, Result]:
-    unchanged = np.zeros(0), 0, np.eye(len(leadfield))
     live = streamed(whole, leadfield, 3 * N_TIMES // 2)
     return {
-        FREE: Result(scene.truth, *unchanged),
-        RAW: Result(scene.data, *unchanged),
-        BARE: Result(scene.data, *unchanged),
+        FREE: unchanged(scene.truth),
+        RAW: unchanged(scene.data),
+        BARE: unchanged(scene.data),
         PAPER: rtdssp.dssp(scene.data, leadfield, 40, 20, 20, 0.99),
         UNTUNED: rtdssp.dssp(scene.data, leadfield),
         STREAM: replace(live, cleaned=live.cleaned[:, -N_TIMES:]),

@@ -11,7 +11,7 @@ from papers.page import Claim, claims, spread, table
 from papers.spinal import LATENCY, LEADFIELD, REG, SAMPLE, SENSORS, VOXELS, error, image
 from rtdssp.arrays import FloatArray
 from rtdssp.geometry.fields import biot_savart
-from rtdssp.methods.result import Result
+from rtdssp.methods.result import Result, unchanged
 from rtdssp.simulate.image_scores import count_nerve_dipoles, image_correlation
 from rtdssp.simulate.msg import TIMES, msg_average
 from rtdssp.simulate.scene import Scene
@@ -81,10 +81,9 @@ def run(figures: Path) -> dict[str, str]:
 
 
 def _clean(scene: Scene) -> dict[str, Result]:
-    unchanged = np.zeros(0), 0, np.eye(len(LEADFIELD))
     return {
-        FREE: Result(scene.truth, *unchanged),
-        RAW: Result(scene.data, *unchanged),
+        FREE: unchanged(scene.truth),
+        RAW: unchanged(scene.data),
         PAPER: rtdssp.dssp(scene.data, LEADFIELD, 20, 20, 20, 0.99),
         WIDE: rtdssp.dssp(scene.data, LEADFIELD, 20, 40, 40, 0.99),
         OVER: rtdssp.dssp(scene.data, LEADFIELD, 20, 20, 20, 0.99, rank=12),

@@ -11,13 +11,12 @@ import numpy as np
 
 from rtdssp.errors import UserError
 from rtdssp.geometry.names import require_distinct
-from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.sensors import MEG_KIND, Sensors
 from rtdssp.streams.limits import MAX_CHANNELS
 from rtdssp.streams.model import DTYPES, Channel, StreamInfo
 from rtdssp.streams.readers.memory import Segment, SegmentedRecording
 from rtdssp.streams.readers.mne_raw import stream_name
 from rtdssp.streams.readers.sensors import placed
-from rtdssp.streams.sensors import MEG_KIND
 from rtdssp.streams.units import as_power, is_magnetic, si_factor
 
 log = logging.getLogger(__name__)
