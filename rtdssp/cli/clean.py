@@ -32,7 +32,7 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
     """
     from rtdssp.report.summary import Summary
     from rtdssp.streams.endpoints import whole_file
-    from rtdssp.streams.fif import staged
+    from rtdssp.streams.paths import staged
     from rtdssp.streams.playback import copy
     from rtdssp.streams.readers.trials import TrialsRecording
 
@@ -72,16 +72,12 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
 
 
 def _check_paths(source: Path, output: Path, report: Path | None, settings: FilterSettings) -> None:
-    from rtdssp.streams.paths import check_writable
-
     written = [path.resolve() for path in (output, report, *settings.files_written()) if path]
     read = {source.resolve()} | settings.files_read()
     if len(set(written) - read) < len(written):
         raise UserError("the inputs and each output must be different files. Give the output another name.")
-    if report:
-        if report.suffix.lower() not in (".html", ".htm"):
-            raise UserError(f"the report is a web page. End {report} in .html.")
-        check_writable(report, settings.overwrite)
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise UserError(f"the report is a web page. End {report} in .html.")
 
 
 def _with_own_grad(settings: FilterSettings, source: Path, recording: "Recording") -> FilterSettings:

@@ -13,7 +13,8 @@ from rtdssp.methods.intersection import Options
 from rtdssp.report.summary import Summary
 from rtdssp.service.sensor_processor import find_channel
 from rtdssp.service.settings import FilterSettings
-from rtdssp.streams.fif import add_history, staged
+from rtdssp.streams.fif import add_history
+from rtdssp.streams.paths import staged
 from rtdssp.streams.readers.trials import TrialsRecording
 
 _OPTIONS = {field.name for field in fields(Options)}

@@ -4,10 +4,11 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from rtdssp.arrays import FloatArray, IntArray
-from rtdssp.errors import UserError
+from rtdssp.files.vendor import reading_with_mne
 from rtdssp.filters.averager import Average
-from rtdssp.streams.fif import add_history, measurement_info, staged
+from rtdssp.streams.fif import add_history, measurement_info
 from rtdssp.streams.model import StreamInfo
+from rtdssp.streams.paths import staged
 from rtdssp.streams.units import to_si
 
 _RAW = " (raw)"
@@ -35,22 +36,15 @@ def write_averages(
             mne.EvokedArray(data * factors, measurement, a.times[0], a.name + suffix, a.n_accepted)
             for a, data, suffix in versions
         ]
-        try:
-            with staged(path, overwrite) as place:
-                mne.write_evokeds(place, evokeds)
-        except OSError as error:
-            raise UserError(f"cannot write {path}: {error.strerror or error}.") from error
+        with staged(path, overwrite) as place:
+            mne.write_evokeds(place, evokeds)
 
 
 def read_raw_average(path: Path) -> tuple[list[str], float, FloatArray, FloatArray]:
     """Return the channels, rate, data and times of a file's first average, before cleaning if it has that."""
     import mne
 
-    try:
-        evokeds = mne.read_evokeds(path, proj=False, verbose="error")
+    with reading_with_mne(path, "a complete file of averages"):
+        evokeds = mne.read_evokeds(path, proj=False)
         evoked = next((e for e in evokeds if e.comment.endswith(_RAW)), evokeds[0])
-    except Exception as error:  # MNE's readers raise every kind of error on a damaged file
-        raise UserError(
-            f"cannot read an average from {path} ({error}). Pass a file that MNE opens."
-        ) from error
     return evoked.ch_names, float(evoked.info["sfreq"]), evoked.data, evoked.times

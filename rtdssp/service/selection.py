@@ -1,8 +1,6 @@
 """From the settings to the processor of their method and mode."""
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 from rtdssp.errors import UserError
 from rtdssp.filters.streaming import warm_up
@@ -13,7 +11,7 @@ from rtdssp.service.settings import FilterSettings
 from rtdssp.service.stimulus import StimulusProcessor
 from rtdssp.service.subtracting import CancellingProcessor, ProjectingProcessor
 from rtdssp.streams.model import Sink, StreamInfo
-from rtdssp.streams.paths import check_writable
+from rtdssp.streams.paths import check_writable, numbered
 from rtdssp.streams.readers.sensors import load_sensors
 
 
@@ -35,16 +33,10 @@ def prepare_processor(
     if settings.method in ("dssp", "tsss"):
         warm_up()
     if settings.events:
-        paths = _numbered(settings.save_average) if settings.save_average else iter(())
+        paths = numbered(settings.save_average, settings.overwrite) if settings.save_average else iter(())
         return lambda info: StimulusProcessor(info, settings, sensors, artifact, average_sinks, paths)
     if artifact is not None:
         return lambda info: ProjectingProcessor(info, settings, sensors, artifact)
     if settings.method == "anc":
         return lambda info: CancellingProcessor(info, settings, sensors)
     return lambda info: Cleaner(info, settings, sensors)
-
-
-def _numbered(path: Path) -> Iterator[Path]:
-    """Name the file of each stream in turn, as FIF recordings are named."""
-    yield path
-    yield from (path.with_name(f"{number}-{path.name}") for number in itertools.count(2))

@@ -10,6 +10,7 @@ from rtdssp.streams.curve import Keys
 from rtdssp.streams.fif import FifSink
 from rtdssp.streams.lsl import LslSink, LslSource
 from rtdssp.streams.model import Sink, Source
+from rtdssp.streams.paths import staged, writing
 from rtdssp.streams.xdf import XdfSink
 from rtdssp.streams.zeromq import ZmqSink, ZmqSource
 
@@ -31,21 +32,25 @@ def open_sink(address: Address, keys: Keys | None = None) -> Sink:
 
 @contextmanager
 def whole_file(path: Path, overwrite: bool = False) -> Iterator[Sink]:
-    """Yield a sink whose file is kept only if the block ends without an error."""
-    sink = open_file_sink(path, overwrite)
-    try:
-        yield sink
-        sink.close()
-    except BaseException as error:
-        sink.abort()
-        if isinstance(error, OSError):
-            raise UserError(f"cannot write {path}: {error.strerror or error}.") from error
-        raise
+    """Yield a sink whose file appears, or replaces the old one, only if the block ends without an error."""
+    # An XDF sink writes in place, as a live recording must. A FIF sink stages its file itself.
+    with staged(path, overwrite) if _is_xdf(path) else writing(path) as place:
+        sink = open_file_sink(place or path, overwrite)
+        try:
+            yield sink
+            sink.close()
+        except BaseException:
+            sink.abort()
+            raise
 
 
 def open_file_sink(path: Path, overwrite: bool = False) -> Sink:
-    if path.name.lower().endswith(".xdf"):
+    if _is_xdf(path):
         return XdfSink(path, overwrite)
     if path.name.endswith((".fif", ".fif.gz")):
         return FifSink(path, overwrite)
     raise UserError(f"cannot tell which format to write to {path}. End its name in .fif, .fif.gz or .xdf.")
+
+
+def _is_xdf(path: Path) -> bool:
+    return path.name.lower().endswith(".xdf")

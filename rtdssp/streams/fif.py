@@ -3,8 +3,6 @@
 import logging
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +12,7 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.sensors import MEG_KIND, has_position
 from rtdssp.streams.gaps import CLOCK_RESET, GAP
 from rtdssp.streams.model import Block, Sink, StreamInfo
-from rtdssp.streams.paths import check_writable
+from rtdssp.streams.paths import check_writable, numbered, staged
 from rtdssp.streams.sensors import described_sensors, is_sensor
 from rtdssp.streams.units import to_si
 
@@ -28,16 +26,13 @@ class FifSink(Sink):
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         check_writable(path, overwrite)
-        self._path = path
+        self._paths = numbered(path, overwrite)
         self._overwrite = overwrite
         self._spool: _Spool | None = None
-        self._n_streams = 0
 
     def open(self, info: StreamInfo) -> None:
         self.close()
-        self._n_streams += 1
-        prefix = f"{self._n_streams}-" if self._n_streams > 1 else ""
-        self._spool = _Spool(self._path.with_name(prefix + self._path.name), info)
+        self._spool = _Spool(next(self._paths), info)
 
     def write(self, block: Block) -> None:
         if self._spool is None:
@@ -119,19 +114,6 @@ class _Spool:
                 onsets, durations, texts = zip(*self._annotations, strict=True)
                 raw.set_annotations(mne.Annotations(np.clip(onsets, 0, raw.duration), durations, texts))
             raw.save(path, fmt="double" if self._needs_double else "single")
-
-
-@contextmanager
-def staged(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a place to write ``path``. It and its parts are kept if the block ends without an error."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rtdssp-") as folder:
-        yield Path(folder) / path.name
-        # Over 2 GB a FIF file has several parts. The first, which names the next, is moved last.
-        parts = sorted(Path(folder).iterdir(), key=lambda part: part.name == path.name)
-        for part in parts:
-            check_writable(path.with_name(part.name), overwrite)
-        for part in parts:
-            part.replace(path.with_name(part.name))
 
 
 def add_history(measurement: Any, history: str) -> None:

@@ -122,6 +122,26 @@ def test_a_failure_leaves_no_file(tmp_path, name):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize("name", ["a.fif", "a.xdf"])
+def test_a_failure_keeps_the_file_that_was_to_be_replaced(tmp_path, name):
+    (tmp_path / name).write_text("keep")
+    with pytest.raises(KeyboardInterrupt), whole_file(tmp_path / name, overwrite=True) as sink:
+        sink.open(INFO)
+        sink.write(counting_block(INFO, 0, 10))
+        raise KeyboardInterrupt
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "keep"}
+
+
+def test_a_further_stream_takes_the_next_free_name(tmp_path):
+    (tmp_path / "2-a.fif").write_text("keep")
+    with whole_file(tmp_path / "a.fif") as sink:
+        for n_times in (10, 20):
+            sink.open(INFO)
+            sink.write(counting_block(INFO, 0, n_times))
+    assert (tmp_path / "2-a.fif").read_text() == "keep"
+    assert [open_recording(tmp_path / name).n_times for name in ("a.fif", "3-a.fif")] == [10, 20]
+
+
 @pytest.mark.parametrize("fraction", [0.0, 0.001, 0.5, 0.9])
 def test_a_truncated_fif_is_refused(tmp_path, fraction):
     content = write(tmp_path / "a_raw.fif", INFO, counting_block(INFO, 0, 10_000)).read_bytes()
