@@ -53,7 +53,7 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
                         "Drop it to convert the file, or clean the raw recording."
                     )
                 log.info("%s is cleaned already: converting it as it is", source)
-                copy(recording, sink)
+                copy(recording, sink, stop)
             elif isinstance(recording, TrialsRecording):
                 from rtdssp.interop.trial_files import cleaned_trial_file
 

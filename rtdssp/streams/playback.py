@@ -28,9 +28,12 @@ class RecordingSource:
         yield from self._recording.blocks()
 
 
-def copy(recording: Recording, sink: Sink) -> None:
+def copy(recording: Recording, sink: Sink, stop: threading.Event | None = None) -> None:
+    """Write the recording to ``sink``, or as much of it as comes before ``stop``."""
     sink.open(recording.info)
     for block in recording.blocks():
+        if stop and stop.is_set():
+            return
         sink.write(block)
 
 

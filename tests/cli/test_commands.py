@@ -1,8 +1,10 @@
 import json
 import re
+import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -12,6 +14,7 @@ from support.service import running, sample, without_geometry
 from support.streams import Sender, new_address, wait_for
 
 from rtdssp.streams.endpoints import whole_file
+from rtdssp.streams.readers.xdf import XdfRecording
 
 
 def read(path):
@@ -51,6 +54,24 @@ def test_both_recordings_of_a_run_become_the_same_fif(tmp_path):
         invoke("clean", tmp_path / f"{name}.xdf", tmp_path / f"{name}.fif")
         np.testing.assert_allclose(read(tmp_path / f"{name}.fif").get_data(), live, rtol=0, atol=1e-17)
     assert "cleaned already" in refusal("clean", tmp_path / "clean.xdf", tmp_path / "b.fif", "--rank", 1)
+
+
+@pytest.mark.parametrize("name", ["out.fif", "out.xdf"])
+def test_ctrl_c_stops_a_conversion_and_leaves_no_output(tmp_path, monkeypatch, name):
+    with whole_file(tmp_path / "clean.xdf") as sink:
+        sink.open(replace(sample().info, history="{}"))
+        sink.write(sample().block())
+    unread = iter(list(sample().blocks(100)))
+
+    def blocks(recording):
+        yield next(unread)
+        signal.raise_signal(signal.SIGINT)
+        yield from unread
+
+    monkeypatch.setattr(XdfRecording, "blocks", blocks)
+    assert "interrupted" in refusal("clean", tmp_path / "clean.xdf", tmp_path / name)
+    assert len(list(unread)) >= 10
+    assert [path.name for path in tmp_path.iterdir()] == ["clean.xdf"]
 
 
 def test_simulate_writes_a_scene_and_overwrites_only_when_told(tmp_path):
