@@ -17,7 +17,7 @@ _HOMES = {
     "dssp": "rtdssp.methods.dssp",
     "etdm": "rtdssp.methods.etdm",
     "make_callback": "rtdssp.interop.callback",
-    "make_leadfield": "rtdssp.geometry.model",
+    "make_leadfield": "rtdssp.interop.leadfield",
     "pcem": "rtdssp.methods.pcem",
     "ppce": "rtdssp.methods.ppce",
     "rens": "rtdssp.imaging.rens",

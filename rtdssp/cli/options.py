@@ -50,10 +50,10 @@ def file_options(function: Callable) -> Callable:
 def open_input(path: Path, sensors: str | None, reading: Mapping[str, Any]) -> "Recording":
     from rtdssp.streams.readers import open_recording
     from rtdssp.streams.readers.plain import Hints
-    from rtdssp.streams.readers.sensors import load_sensors
+    from rtdssp.streams.readers.sensors import resolve_sensors
 
     hints = Hints(reading["sfreq"], reading["unit"], reading["channels_in"])
-    return open_recording(path, reading["stream"], load_sensors(sensors) if sensors else None, hints)
+    return open_recording(path, reading["stream"], resolve_sensors(sensors) if sensors else None, hints)
 
 
 def setting_options(settings: type[FilterSettings], *only: str) -> Callable[[Callable], Callable]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from rtdssp.errors import UserError
 from rtdssp.geometry import source_space as spaces
 from rtdssp.geometry.fields import biot_savart, sarvas
 from rtdssp.geometry.forward import Forward, read_forward
-from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.names import match_names
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.tables import read_points
@@ -32,7 +30,7 @@ class ForwardModel:
 def build_model(
     channel_names: Sequence[str],
     sensors: Sensors | None,
-    source_space: str | None = None,
+    source_space: str | Path | None = None,
     forward: Path | Forward | None = None,
 ) -> ForwardModel:
     """Match the channels to ``forward`` if there is one, or else to ``sensors``."""
@@ -58,36 +56,17 @@ def build_model(
     return ForwardModel(picks, names, leadfield_of(picked, space), space.points, picked)
 
 
-def make_leadfield(sensors: Any, source_space: str | None = None) -> FloatArray:
-    """Return the lead field that the commands would use for an array.
-
-    Parameters
-    ----------
-    sensors : str, Path or mne.Info
-        A built-in array's name, a recording or geometry file, or measurement info.
-    source_space : str or None
-        As ``--source-space``. None fits one to the array.
-
-    Returns
-    -------
-    leadfield : array, shape (n_channels, 3 * n_voxels)
-        One row for each positioned MEG channel, in order, bad ones included and references left out.
-    """
-    array = load_sensors(sensors) if isinstance(sensors, str | Path) else Sensors.from_info(sensors)
-    return leadfield_of(array, parse_source_space(source_space, array))
-
-
 def leadfield_of(sensors: Sensors, space: spaces.SourceSpace) -> FloatArray:
     if space.origin is None:
         return biot_savart(sensors, space.points)
     return sarvas(sensors, space.points, space.origin)
 
 
-def parse_source_space(text: str | None, sensors: Sensors) -> spaces.SourceSpace:
+def parse_source_space(text: str | Path | None, sensors: Sensors) -> spaces.SourceSpace:
     """Return the source space that a ``--source-space`` setting describes."""
     if text is None:
         return spaces.fitted(sensors)
-    kind, _, numbers = (part.strip() for part in text.lower().partition(":"))
+    kind, _, numbers = (part.strip() for part in str(text).lower().partition(":"))
     if kind == "helmet":
         return spaces.helmet(sensors)
     if kind == "box":

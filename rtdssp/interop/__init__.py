@@ -1,1 +1,1 @@
-"""The filter for MNE's objects and for mne-lsl's streams."""
+"""The filter and its lead field for MNE's objects and for mne-lsl's streams."""

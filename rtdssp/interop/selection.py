@@ -9,8 +9,7 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.geometry.forward import Forward
 from rtdssp.geometry.model import build_model
-from rtdssp.geometry.sensors import Sensors
-from rtdssp.streams.readers.sensors import load_sensors
+from rtdssp.interop.leadfield import as_sensors
 
 
 def select(
@@ -19,21 +18,15 @@ def select(
     """Return the sensors that are not marked bad, and a row of the lead field for each."""
     import mne
 
-    if isinstance(sensors, str | Path):
-        sensors = load_sensors(sensors)
-    elif sensors is not None and not isinstance(sensors, mne.Info):
-        raise UserError(f"sensors must be a name, a path or an mne.Info, not {type(sensors).__name__}.")
-    elif sensors is not None or forward is None:
-        sensors = Sensors.from_info(sensors or info)
+    if sensors is not None or forward is None:
+        sensors = as_sensors(info if sensors is None else sensors)
     if isinstance(forward, mne.Forward):
         forward = Forward.from_mne(forward)
     elif isinstance(forward, str | Path):
         forward = Path(forward)
     elif forward is not None:
         raise UserError(f"forward must be a path or an mne.Forward, not {type(forward).__name__}.")
-    model = build_model(
-        info["ch_names"], sensors, None if source_space is None else str(source_space), forward
-    )
+    model = build_model(info["ch_names"], sensors, source_space, forward)
     good = np.array([name not in info["bads"] for name in model.names])
     if good.sum() < 2:
         raise UserError("fewer than two of the sensors are good. Take some out of info['bads'].")

@@ -12,7 +12,7 @@ from rtdssp.service.stimulus import StimulusProcessor
 from rtdssp.service.subtracting import CancellingProcessor, ProjectingProcessor
 from rtdssp.streams.model import Sink, StreamInfo
 from rtdssp.streams.paths import check_writable, numbered
-from rtdssp.streams.readers.sensors import load_sensors
+from rtdssp.streams.readers.sensors import resolve_sensors
 
 
 def prepare_processor(
@@ -28,7 +28,7 @@ def prepare_processor(
     for path in (settings.save_filter, settings.save_average):
         if path:
             check_writable(path, settings.overwrite)
-    sensors = load_sensors(settings.sensors) if settings.sensors else None
+    sensors = resolve_sensors(settings.sensors) if settings.sensors else None
     artifact = load_artifact(settings)
     if settings.method in ("dssp", "tsss"):
         warm_up()

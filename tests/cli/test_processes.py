@@ -15,7 +15,7 @@ from support.commands import RELAXED, Process, invoke, rtdssp
 from support.service import running, sample
 from support.streams import PATIENCE, Receiver, Sender, free_port, new_address, wait_for
 
-from rtdssp.geometry.model import make_leadfield
+from rtdssp import make_leadfield
 from rtdssp.service.processor import Command
 from rtdssp.streams.readers import open_recording
 

@@ -6,13 +6,14 @@ from scipy.spatial.transform import Rotation
 from support.formats import grad_of, write_mat
 from support.service import sample
 
+from rtdssp import make_leadfield
 from rtdssp.errors import UserError
 from rtdssp.geometry.fields import magnetic_dipole
 from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fit_sphere, fitted
 from rtdssp.streams.endpoints import whole_file
-from rtdssp.streams.readers import sensors as any_file
+from rtdssp.streams.readers.sensors import resolve_sensors
 
 SOURCE = [(0.01, 0.02, -0.01)]
 
@@ -69,7 +70,15 @@ def test_an_xdf_recording_gives_its_sensors(tmp_path):
     with whole_file(tmp_path / "a.xdf") as sink:
         sink.open(sample().info)
         sink.write(sample().block(0, 2))
-    assert_same_fields(any_file.load_sensors(tmp_path / "a.xdf"), load_sensors("ctf151"))
+    assert_same_fields(resolve_sensors(tmp_path / "a.xdf"), load_sensors("ctf151"))
+    np.testing.assert_array_equal(make_leadfield(tmp_path / "a.xdf"), make_leadfield("ctf151"))
+
+
+def test_make_leadfield_takes_its_arguments_as_clean_does(tmp_path):
+    np.save(tmp_path / "points.npy", np.array([[0, 0, 0], [0.01, 0, 0]]))
+    assert make_leadfield("msg120", tmp_path / "points.npy").shape == (120, 6)
+    with pytest.raises(UserError, match=r"a name, a path or an mne\.Info, not int"):
+        make_leadfield(275)
 
 
 @pytest.mark.parametrize("name", ["a.mat", "a.csv", "a.fif", "a.xdf", "a.npy"])
@@ -77,7 +86,7 @@ def test_an_xdf_recording_gives_its_sensors(tmp_path):
 def test_a_file_without_sensors_is_named(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(UserError, match=name):
-        any_file.load_sensors(tmp_path / name)
+        resolve_sensors(tmp_path / name)
 
 
 @pytest.mark.parametrize(

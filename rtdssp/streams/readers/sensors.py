@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtdssp.errors import UserError
-from rtdssp.geometry import load
+from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.names import match_names
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.streams.model import StreamInfo
@@ -12,11 +12,11 @@ from rtdssp.streams.readers.xdf import read_descriptions
 from rtdssp.streams.sensors import described_sensors, with_sensors
 
 
-def load_sensors(source: str | Path) -> Sensors:
+def resolve_sensors(source: str | Path) -> Sensors:
     """Return whatever ``--sensors`` names: all that ``geometry`` reads, and XDF, which it cannot."""
     path = Path(source).expanduser()
     if path.suffix.lower() != ".xdf":
-        return load.load_sensors(source)
+        return load_sensors(source)
     for info in read_descriptions(path):
         if sensors := described_sensors(info):
             return sensors
