@@ -43,6 +43,12 @@ def check_mode(method: str, given: Collection[str], artifact: ArtifactSource | N
     for name, methods in _METHODS_OF.items():
         if name in given and method not in methods:
             raise ValueError(f"--{name} is for --method {' or '.join(methods)}, and the method is {method}")
+    # SSP on a stream reports how much of the source space it leaves, and the monitor images averages in it.
+    uses_space = method == "dssp" or ("monitor" in given if "events" in given else method == "ssp")
+    if "source-space" in given and not uses_space:
+        raise ValueError(f"{method} does not use a source space here. Drop --source-space, or use dssp")
+    if "forward" in given and method == "tsss":
+        raise ValueError("tsss needs no lead field, so --forward cannot apply. Drop it, or use dssp")
     if method == "csp" and (artifact is None or artifact.point):
         raise ValueError(
             "csp needs the time course of an artifact-only run. Give its recording (--artifact FILE) "

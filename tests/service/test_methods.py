@@ -164,6 +164,10 @@ def test_tsss_refuses_an_array_that_is_no_helmet():
         ({"method": "ica"}, "method cannot be 'ica'.*'dssp'"),
         ({"method": "tsss", "events": "a"}, "continuous stream"),
         ({"method": "tsss", "n-signal": 3}, "--n-signal is for --method dssp"),
+        ({"method": "tsss", "source-space": "helmet"}, "tsss does not use a source space"),
+        ({"method": "anc", "source-space": "helmet", "monitor": 8765}, "anc does not use a source space"),
+        ({"method": "pcem", "events": "a", "source-space": "helmet"}, "pcem does not use a source space"),
+        ({"method": "tsss", "forward": "a-fwd.fif"}, "--forward cannot apply"),
         ({"method": "ssp"}, "--artifact point"),
         ({"method": "ssp", "artifact": "code:2"}, "Add --events"),
         ({"method": "ssp", "artifact": "point:1,2"}, "point:x,y,z"),
@@ -189,3 +193,11 @@ def test_tsss_refuses_an_array_that_is_no_helmet():
 def test_settings_that_do_not_go_together_are_explained(settings, message):
     with pytest.raises(UserError, match=message):
         RunSettings.parse({"in": "lsl://a", "out": "lsl://b", **settings})
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"method": "ssp", "artifact": "a.fif"}, {"method": "pcem", "events": "a", "monitor": 8765}],
+)
+def test_a_source_space_is_taken_wherever_it_has_an_effect(settings):
+    RunSettings.parse({"in": "lsl://a", "out": "lsl://b", "source-space": "helmet", **settings})
