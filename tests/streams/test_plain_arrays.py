@@ -85,6 +85,8 @@ def test_fieldtrip_trials_follow_each_other_with_their_gaps(tmp_path, version, s
         ([[*row, "fine" if k else "Remarks"] for k, row in enumerate([NAMES, *DATA.T])], RATE),
         ([[name, *row] for name, row in zip(NAMES, DATA, strict=True)], RATE),
         ([range(4), *DATA.T], RATE),
+        ([range(30), *DATA], Hints(1200.0, channels_in="rows")),
+        ([NAMES, *DATA.T], Hints(1200.0, channels_in="columns")),
     ],
 )
 def test_tables_of_samples(tmp_path, table, hints):
@@ -120,6 +122,7 @@ def test_values_too_large_for_tesla_draw_a_warning(tmp_path, caplog):
         (timed("time", np.arange(30) / 1200), Hints(1000.0), "1200 Hz, not 1000"),
         ([[NAMES[0], *NAMES[:3]], *DATA.T], RATE, "duplicate"),
         ([[f"{name} (pT)" for name in NAMES], *DATA.T], Hints(1200.0, "fT"), "Drop --unit"),
+        ([NAMES, *DATA.T], Hints(1200.0, channels_in="rows"), "in columns, not rows"),
         (DATA[:3], Hints(1200.0, channels_in="rows"), "3 channels without names.*4 sensors"),
     ],
 )

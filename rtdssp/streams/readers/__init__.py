@@ -31,7 +31,7 @@ def open_recording(
     if suffix in variables.SUFFIXES:
         return plain_recording(path, read_saved_array(path, stream), sensors, hints)
     if suffix in table.SUFFIXES:
-        return plain_recording(path, read_text_table(path, hints.sfreq), sensors, hints)
+        return plain_recording(path, read_text_table(path, hints), sensors, hints)
     recording: Recording
     if suffix == ".xdf":
         recording = XdfRecording(path, stream)

@@ -50,10 +50,14 @@ class Hints:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """What a file of plain numbers holds. Unless ``oriented``, channels may be in rows or in columns."""
+    """What a file of plain numbers holds.
+
+    If the file shows where its channels are, ``channels_in`` says so and the segments have them in rows.
+    Otherwise the segments are as they were saved.
+    """
 
     segments: Sequence[Segment]
-    oriented: bool = False
+    channels_in: str | None = None
     names: Sequence[str] | None = None
     units: Sequence[str] | None = None  # one for each channel, or one for the sensors
     sfreq: float | None = None
@@ -68,7 +72,7 @@ def plain_recording(
         sensors or contents.sensors,
         contents.segments,
     )
-    if not contents.oriented and _in_columns(path, contents, sensors, hints):
+    if _needs_turning(path, contents, sensors, hints):
         segments = [replace(segment, data=segment.data.T) for segment in segments]
     first = segments[0].data
     names = _names(path, len(first), contents.names, sensors)
@@ -105,7 +109,14 @@ def rate_of(path: Path, times: np.ndarray, unit: float | None) -> float | None:
     return float(round(rate) if abs(rate - round(rate)) <= doubt else rate)
 
 
-def _in_columns(path: Path, contents: Contents, sensors: Sensors | None, hints: Hints) -> bool:
+def _needs_turning(path: Path, contents: Contents, sensors: Sensors | None, hints: Hints) -> bool:
+    if contents.channels_in:
+        if hints.channels_in not in (None, contents.channels_in):
+            raise UserError(
+                f"{path} has its channels in {contents.channels_in}, not {hints.channels_in}. "
+                "Drop --channels-in."
+            )
+        return False
     if hints.channels_in:
         return hints.channels_in == "columns"
     shape = contents.segments[0].data.shape

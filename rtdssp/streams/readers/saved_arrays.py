@@ -40,7 +40,7 @@ def read_saved_array(path: Path, wanted: str | None) -> Contents:
     sfreq, times = _rate(path, beside), lookup(beside, "times", "time", "t")
     if sfreq is None and is_numeric(times) and times.size in data.shape:
         sfreq = rate_of(path, times.ravel(), None)
-    return Contents([Segment(data)], False, names, units, sfreq)
+    return Contents([Segment(data)], None, names, units, sfreq)
 
 
 def _rate(path: Path, variables: Variables) -> float | None:
@@ -73,7 +73,7 @@ def _fieldtrip(path: Path, raw: Variables) -> Contents:
             units |= {name: unit for name, unit in pairs if unit != "unknown"}
     sensors = sensors_of_grad(grad, path) if isinstance(grad, dict) and is_grad(grad) else None
     segments = [Segment(trial, joined) for trial, joined in zip(trials, continues, strict=True)]
-    return Contents(segments, True, names, [units.get(name, "") for name in names], sfreq, sensors)
+    return Contents(segments, "rows", names, [units.get(name, "") for name in names], sfreq, sensors)
 
 
 def _cells(value: Any) -> list[Any]:
