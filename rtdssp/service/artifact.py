@@ -1,6 +1,7 @@
 """What ``--artifact`` says of the interference beforehand: a recording of it, or its position."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -146,7 +147,11 @@ def _average(
     info, complaints = recording.info, Complaints(f"{path}: ")
     feed = TrialFeed(info, rows, settings, complaints, every_code=True)
     running = RunningAverage((len(rows), len(feed.window)), settings.reject)
-    marked = np.array([info.channels[row].bad or info.names[row] in settings.bad for row in rows])
+    marked = np.array([info.channels[row].bad for row in rows])
+    names = [info.channels[row].name for row in rows]
+    for name in settings.bad:
+        with suppress(UserError):  # this run may lack the channel
+            marked[match_names(names, [name])[0]] = True
     gaps, n_lost = GapFinder(info.sfreq, settings.gap_tolerance), 0
     for block in (piece for whole in recording.blocks() for piece in gaps.split(whole)):
         for trial in feed.push(block):

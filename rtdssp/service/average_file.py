@@ -6,7 +6,7 @@ from pathlib import Path
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.files.vendor import reading_with_mne
 from rtdssp.filters.averager import Average
-from rtdssp.streams.fif import add_history, measurement_info
+from rtdssp.streams.fif import measurement_info
 from rtdssp.streams.model import StreamInfo
 from rtdssp.streams.paths import staged
 from rtdssp.streams.units import to_si
@@ -27,10 +27,9 @@ def write_averages(
 
     factors = to_si(info.channels[pick].unit for pick in picks)[:, None]
     with mne.use_log_level("error"):
-        measurement = mne.pick_info(info.measurement or measurement_info(info), picks)
+        measurement = mne.pick_info(measurement_info(info), picks)
         pairs = zip(measurement["ch_names"], picks, strict=True)
         measurement["bads"] = [name for name, pick in pairs if info.channels[pick].name in bads]
-        add_history(measurement, info.history)
         versions = [(a, a.cleaned, "") for a in averages] + [(a, a.raw, _RAW) for a in averages]
         evokeds = [
             mne.EvokedArray(data * factors, measurement, a.times[0], a.name + suffix, a.n_accepted)

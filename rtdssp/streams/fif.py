@@ -58,8 +58,7 @@ class _Spool:
     def __init__(self, path: Path, info: StreamInfo) -> None:
         self._path = path
         self._info = info
-        self._measurement = (info.measurement or measurement_info(info)).copy()
-        _place_sensors(self._measurement, info)
+        self._measurement = measurement_info(info)
         self._to_si = to_si(channel.unit for channel in info.channels)
         # FIF stores value / cal, and cal itself, as float32. That is exact for a trigger with cal 1
         # and for most channels that came from a FIF file, and is checked for every channel but MEG.
@@ -107,7 +106,6 @@ class _Spool:
         if self._needs_double:
             for ch in info["chs"]:
                 ch["cal"] = 1.0
-        add_history(info, self._info.history)
         with mne.use_log_level("error"), staged(self._path, overwrite) as path:
             raw = _as_raw(self, info, self._info.first_samp)
             if self._annotations:
@@ -135,6 +133,14 @@ def _as_raw(spool: _Spool, info: Any, first_samp: int) -> Any:
 
 
 def measurement_info(info: StreamInfo) -> Any:
+    """Return a new ``mne.Info`` with the stream's sensors and history."""
+    measurement = (info.measurement or _from_channels(info)).copy()
+    _place_sensors(measurement, info)
+    add_history(measurement, info.history)
+    return measurement
+
+
+def _from_channels(info: StreamInfo) -> Any:
     """Return an ``mne.Info`` for a stream that did not come from a file that MNE read."""
     import mne
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 from numpy.linalg import norm
@@ -58,6 +59,26 @@ def test_an_artifact_run_that_does_not_match_is_refused(change, rows, message, t
     info = replace(alone.info, channels=alone.info.channels[rows], **change)
     with pytest.raises(UserError, match=message):
         averages(stimulation(), method="csp", artifact=write(tmp_path / "a_raw.fif", info, alone.data[rows]))
+
+
+def test_a_bad_channel_rejects_no_artifact_trial_however_it_is_spelled(tmp_path, caplog):
+    alone = stimulation((ALONE,) * 12, seed=1)
+    path = alone.changed((0, alone.onsets[9] + 20), 1e-6).save(tmp_path / "a_raw.fif")
+    with caplog.at_level("INFO", "rtdssp"):
+        averages(stimulation(), method="ssp", artifact=path, bad=alone.info.names[0].lower())
+    assert "averaged 12 artifact-only trials" in caplog.text
+
+
+def test_a_saved_average_has_the_sensors_that_its_recording_did_not_place(tmp_path):
+    spine = stimulation()
+    as_edf_has_it = mne.create_info(spine.info.names, spine.info.sfreq, ["eeg"] * 120 + ["stim"])
+    averages(
+        replace(spine, info=replace(spine.info, measurement=as_edf_has_it)),
+        save_average=tmp_path / "a-ave.fif",
+    )
+    saved = mne.read_evokeds(tmp_path / "a-ave.fif", 0, verbose="error")
+    assert set(saved.get_channel_types()) == {"mag"}
+    np.testing.assert_allclose(saved.info["chs"][7]["loc"], spine.info.channels[7].loc, atol=1e-6)
 
 
 def test_ssp_cleans_a_stream_from_an_empty_room_recording_or_a_position(tmp_path):
