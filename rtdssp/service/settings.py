@@ -158,7 +158,7 @@ class FilterSettings(BaseModel):
 
     def files_read(self) -> set[Path]:
         paths = (self.sensors, self.forward, self.source_space, self.artifact and self.artifact.path)
-        return {Path(path).resolve() for path in paths if path}
+        return {Path(path).expanduser().resolve() for path in paths if path}
 
     def files_written(self) -> list[Path]:
         return [path for path in (self.save_filter, self.save_average) if path]

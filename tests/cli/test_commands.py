@@ -123,6 +123,7 @@ def test_demo_stops_by_itself_and_reports_what_it_measured():
         ("clean bare.xdf junk.fif", "--overwrite"),
         ("clean bare.xdf ./bare.xdf --overwrite", "different files"),
         ("clean bare.xdf junk.fif --method ssp --artifact junk.fif --overwrite", "different files"),
+        ("clean bare.xdf junk.fif --sensors ~/junk.fif --overwrite", "different files"),
         ("run --in lsl://a --out junk.fif --sensors junk.fif --overwrite", "both an input and an output"),
         ("run --out lsl://b", "--in is required"),
         ("run --in MEG --out lsl://b", "lsl://NAME"),
@@ -142,6 +143,8 @@ def test_demo_stops_by_itself_and_reports_what_it_measured():
 )
 def test_a_mistake_gets_one_message_and_changes_nothing(tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
     for name in ("junk.fif", "junk.xdf"):
         (tmp_path / name).write_text("junk")
     with whole_file(tmp_path / "bare.xdf") as sink:
