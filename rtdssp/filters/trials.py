@@ -13,7 +13,7 @@ from rtdssp.filters.triggers import TriggerReader
 #: Takes a topic, which stays the same while a problem lasts, and a sentence for the operator.
 Complain = Callable[[str, str], None]
 
-MAX_CONDITIONS = 16
+_MAX_CONDITIONS = 16
 _PATIENCE = 10.0  # seconds without an event
 
 
@@ -101,16 +101,16 @@ class TrialFinder:
 
     def _condition(self, code: str) -> str | None:
         if code not in self._conditions and self._plan.open_ended:
-            if len(self._conditions) < MAX_CONDITIONS:
+            if len(self._conditions) < _MAX_CONDITIONS:
                 self._conditions[code] = code
             else:
                 self._complain(
                     "codes",
-                    f'there are over {MAX_CONDITIONS} event codes, so "{code}" is not averaged. '
+                    f'there are over {_MAX_CONDITIONS} event codes, so "{code}" is not averaged. '
                     "Choose or merge them with --condition",
                 )
         if code not in self._conditions:
-            if len(self._ignored) < MAX_CONDITIONS:
+            if len(self._ignored) < _MAX_CONDITIONS:
                 self._ignored.add(code)
             return None
         self._last_event = self._epocher.n_samples

@@ -9,7 +9,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 
 NO_COIL = 0  # MNE defines no such coil
-POINT_MAGNETOMETER = 2000
+_POINT_MAGNETOMETER = 2000
 PLANAR_GRADIOMETER = 3012
 _AXIAL_GRADIOMETERS = {0.05: 5001, 0.0574: 7501}  # by baseline
 _NORMAL_ACCURACY = 1
@@ -18,7 +18,7 @@ _PLANAR_CLASS = 3
 
 def coil_for_baseline(baseline: float) -> int:
     """Return MNE's number for a magnetometer or axial gradiometer, and never a coil of another baseline."""
-    known = {0.0: POINT_MAGNETOMETER, **_AXIAL_GRADIOMETERS}
+    known = {0.0: _POINT_MAGNETOMETER, **_AXIAL_GRADIOMETERS}
     return next((number for length, number in known.items() if abs(length - baseline) < 1e-3), NO_COIL)
 
 

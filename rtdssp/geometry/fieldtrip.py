@@ -19,7 +19,7 @@ _UNSCALED = ("t", "t/m", "v", "unknown")
 
 
 def read_grad(path: Path) -> Sensors:
-    """Read the first ``grad`` of a MAT file, whatever its name, also from inside a data structure."""
+    """Read the outermost ``grad`` of a MAT file, whatever its name, also from inside a data structure."""
     found = {name: grad for name, grad in structures(read_variables(path)) if is_grad(grad)}
     if not found:
         raise UserError(

@@ -30,7 +30,7 @@ _MOST_WAITING = 32  # messages; beyond that the pipe fills, and the service drop
 _PATIENCE = 10.0
 
 
-class Routes:
+class _Routes:
     def __init__(self, to_service: IO[bytes]) -> None:
         self._board = Board()
         self._to_service = to_service
@@ -126,7 +126,7 @@ class Routes:
 
 def serve(listener: socket.socket, token: str, from_service: IO[bytes], to_service: IO[bytes]) -> None:
     """Serve until the service closes its pipe, as it does however it ends."""
-    routes, loop = Routes(to_service), asyncio.new_event_loop()
+    routes, loop = _Routes(to_service), asyncio.new_event_loop()
     room = threading.Semaphore(_MOST_WAITING)
 
     def take(message: News | Outcome) -> None:

@@ -11,15 +11,17 @@ from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block, Channel, Marker, Sink, StreamInfo
 
 AVERAGE = "rtdssp/average"
-#: After the sensors. LSL delivers markers apart from samples, so each sample says what it belongs to.
-EXTRA_CHANNELS = ("latency", "condition", "trials", "snr")
+# After the sensors. LSL delivers markers apart from samples, so each sample says what it belongs to.
+_EXTRA_CHANNELS = ("latency", "condition", "trials", "snr")
 
 
 class AverageStream:
     """Sends each average that has changed as one run of samples, announced by a marker."""
 
     def __init__(self, sinks: Sequence[Sink], info: StreamInfo, picks: IntArray) -> None:
-        channels = [info.channels[pick] for pick in picks] + [Channel(n, "misc", "0") for n in EXTRA_CHANNELS]
+        channels = [info.channels[pick] for pick in picks] + [
+            Channel(n, "misc", "0") for n in _EXTRA_CHANNELS
+        ]
         self._sinks, self._period = sinks, 1 / info.sfreq
         self._sent: dict[str, Average] = {}
         self._next_time = -np.inf

@@ -8,7 +8,7 @@ from typing import Any
 from rtdssp.errors import UserError
 from rtdssp.text import read_text
 
-VERSION = 1
+_VERSION = 1
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -32,9 +32,9 @@ def read_config(path: Path) -> dict[str, Any]:
                     f"{path}: {name} holds a control character. Put Windows paths in single quotes."
                 )
         values[name] = value
-    if (found := values.pop("version", VERSION)) not in (VERSION, str(VERSION)):
+    if (found := values.pop("version", _VERSION)) not in (_VERSION, str(_VERSION)):
         raise UserError(
-            f"{path} has version = {found!r}, and this rtdssp reads version {VERSION}. Upgrade it."
+            f"{path} has version = {found!r}, and this rtdssp reads version {_VERSION}. Upgrade it."
         )
     return values
 

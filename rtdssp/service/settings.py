@@ -45,7 +45,7 @@ from rtdssp.service.setting_types import (
 )
 from rtdssp.streams.address import Address, parse_address, require_zmq
 
-HISTORY_VERSION = 1
+_HISTORY_VERSION = 1
 
 
 def _setting(default: Any, metavar: str, text: str, **more: Any) -> Any:
@@ -153,7 +153,7 @@ class FilterSettings(BaseModel):
         names = set(FilterSettings.model_fields) - {"overwrite", "save_filter", "save_average"}
         settings = self.model_dump(mode="json", by_alias=True, include=names)
         return json.dumps(
-            {"version": HISTORY_VERSION, "cleaned_by": f"rtdssp {version('rtdssp')}", "settings": settings}
+            {"version": _HISTORY_VERSION, "cleaned_by": f"rtdssp {version('rtdssp')}", "settings": settings}
         )
 
     def files_read(self) -> set[Path]:

@@ -15,7 +15,7 @@ from rtdssp.simulate.stimulus_artifacts import PASSBAND, SFREQ, stimulus_artifac
 
 TIMES = np.arange(-200, 600) / SFREQ  # of an epoch: 5 ms before the stimulus to 15 ms after it
 SOURCE_PLANE = "plane:-0.08,0.08,-0.06,0.06,0"  # Sekihara 2016, section 3.1: 825 voxels
-NOISE_DENSITY = 4e-15  # T/√Hz
+_NOISE_DENSITY = 4e-15  # T/√Hz
 
 _SPEED = 60.0
 _START = -0.3  # the leading dipole's y at the stimulus
@@ -39,7 +39,7 @@ def msg_average(
     artifact: str = "mixed",
     *,
     ratio: float = 12.0,
-    noise_density: float = NOISE_DENSITY,
+    noise_density: float = _NOISE_DENSITY,
     seed: int = 0,
 ) -> Scene:
     """Return the average of ``n_trials`` over ``TIMES``, without simulating the trials.
@@ -60,7 +60,7 @@ def artifact_average(
     *,
     extra: float = 0.0,
     ratio: float = 12.0,
-    noise_density: float = NOISE_DENSITY,
+    noise_density: float = _NOISE_DENSITY,
     seed: int = 0,
 ) -> Scene:
     """Return the artifact-only run that goes with ``msg_average`` of the same ``artifact`` and ``seed``.
@@ -84,7 +84,7 @@ def msg_scene(
     seconds: float = 10.0,
     rate: float = 40.0,
     ratio: float = 12.0,
-    noise_density: float = NOISE_DENSITY / 3,
+    noise_density: float = _NOISE_DENSITY / 3,
     seed: int = 0,
 ) -> Scene:
     """Simulate a continuous recording, in float32, whose trigger is 1 for 1 ms from each stimulus.

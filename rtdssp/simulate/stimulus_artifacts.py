@@ -15,8 +15,8 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.head import random_directions
 
 SFREQ = 40_000.0
-BAND = (100.0, 5000.0)  # of the analogue filter
-PASSBAND = butter(2, BAND, "bandpass", fs=SFREQ, output="sos")
+_BAND = (100.0, 5000.0)  # of the analogue filter
+PASSBAND = butter(2, _BAND, "bandpass", fs=SFREQ, output="sos")
 
 # Each model's stray pickup of the currents, its share of amplitude from resonances in the electronics,
 # and the range of its ringing in hertz.

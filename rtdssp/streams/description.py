@@ -11,7 +11,7 @@ from rtdssp.streams.model import DTYPES, Channel, StreamInfo
 
 log = logging.getLogger(__name__)
 
-VERSION = 1  # of the <rtdssp> element
+_VERSION = 1  # of the <rtdssp> element
 _LOC = ("R0x", "R0y", "R0z", "Exx", "Exy", "Exz", "Eyx", "Eyy", "Eyz", "Ezx", "Ezy", "Ezz")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _CONTROL_REFERENCE = re.compile(r"&#0*(?:[0-8]|1[124-9]|2[0-9]|3[01]);")  # liblsl writes these
@@ -48,7 +48,7 @@ def describe(info: StreamInfo, markers: str, history: str = "") -> ET.Element:
             add(node, "status", "bad")
     add(desc, "markers", markers)
     ours = ET.SubElement(desc, "rtdssp")
-    add(ours, "version", VERSION)
+    add(ours, "version", _VERSION)
     if info.waits:
         add(ours, "waits", "true")
     if history:
@@ -82,7 +82,7 @@ def read_info(root: ET.Element) -> StreamInfo:
     dtype = {channel_format(dtype): dtype for dtype in DTYPES}.get(root.findtext("channel_format", ""))
     if dtype is None:
         raise UserError(f'stream "{name}" holds text, not signals. Choose the stream with the sensors.')
-    if (_integer(root, "desc/rtdssp/version") or VERSION) > VERSION:
+    if (_integer(root, "desc/rtdssp/version") or _VERSION) > _VERSION:
         raise UserError(f'stream "{name}" was written by a newer rtdssp. Upgrade to read it.')
     nodes = root.findall("desc/channels/channel")
     if len(nodes) != n_channels:

@@ -3,7 +3,7 @@
 import { get, poll } from "./api.js";
 import { byId, setText } from "./dom.js";
 import { drawField, mapValues } from "./maps.js";
-import { brief, field, peak, plain, roundUp } from "./numbers.js";
+import { brief, field, peak, plain } from "./numbers.js";
 import { Plot, colour } from "./plot.js";
 
 const LEAST_COSINES = 16;
