@@ -94,7 +94,9 @@ def endurance(hours: float) -> None:
         veteran.process(scene.signal + noise + burst * (minute % 10 == 0))
     steady = meg_scene("distant", sfreq=100.0, seconds=120.0, seed=1)
     old, new = (stream.process(steady.data)[:, -3000:] for stream in (veteran, novice))
-    windows = [stream._window.total() / stream._window.n_samples for stream in (veteran, novice)]
+    windows = [
+        stream._learner.window.total() / stream._learner.window.n_samples for stream in (veteran, novice)
+    ]
     print(f"After {hours:g} h, against a fresh filter on the same two minutes:")
     # Refreshes after an onset fall at other moments, so the two windows are not cut at the same sample.
     difference = np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1])

@@ -36,9 +36,9 @@ class Health:
 
     @property
     def believed(self) -> BoolArray:
-        """The channels whose samples enter the window: the healthy ones and those on probation."""
+        """The channels whose samples enter the window, so that they are cleaned: all that show no fault."""
         believed = np.ones(self._n_channels, dtype=bool)
-        believed[[*self.faults, *self.marked]] = False
+        believed[list(self.faults)] = False
         return believed
 
     @property

@@ -12,12 +12,13 @@ from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 from rtdssp.methods.verdict import Judge
 
-STAGE_LENGTH = 256
+_STAGE_LENGTH = 256
 _PROBES = 128
 _MEANS = 32
 _SIGNAL_BAND = 50.0  # Hz: below this the strict filters rule, above it the quiet ones
 _TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
-_TOLERATED_LOSS = 0.007
+# Shares of a broad signal's amplitude: what the quiet filters may add to save noise, and the whole loss.
+_TOLERATED_LOSS, _MOST_LOSS = 0.007, 0.012
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
@@ -41,7 +42,7 @@ class Projector:
         self._vectors = np.zeros((k.VECTOR_PLANES, slots, n))
         self._components = np.zeros((k.COMPONENT_ROWS, slots))
         self._outside = subspace.outside
-        self._staged = np.zeros((STAGE_LENGTH, n))
+        self.stage = np.zeros((_STAGE_LENGTH, n))  # samples on their way to the window
         self._probes, self._means = np.zeros((_PROBES, n)), np.zeros((_MEANS, n))
         self._channels[k.SCALE], self._channels[k.UNSCALE] = scale, 1 / scale
         self._channels[k.BELIEVED], self._channels[k.LATEST] = 1.0, np.nan
@@ -57,17 +58,13 @@ class Projector:
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
         state["alert_length"], state["longest_dropout"] = _ALERT_TIME * sfreq, _DROPOUT_TIME * sfreq
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
-        state["restart"], state["probe_stride"], state["mean_length"] = k.FIRST_SAMPLE, 1, 1
+        state["restart"] = k.FIRST_SAMPLE
 
-    def run(self, samples: np.ndarray, out: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    def run(self, samples: np.ndarray, out: np.ndarray, start: int) -> tuple[int, int]:
         return k.project(
-            samples, out, start, stop, self._states, self._channels, self._vectors, self._components,
-            self._outside.metrics, self._outside.shallow_voxels, self._staged, self._probes, self._means,
+            samples, out, start, self._states, self._channels, self._vectors, self._components,
+            self._outside.metrics, self._outside.shallow_voxels, self.stage, self._probes, self._means,
         )  # fmt: skip
-
-    def take_staged(self) -> FloatArray:
-        count, self.state["n_staged"] = self.state["n_staged"], 0
-        return self._staged[:count]
 
     def probes(self, count: int = _PROBES) -> FloatArray:
         """Return the latest subsampled input, oldest first."""
@@ -81,7 +78,8 @@ class Projector:
     def means(self) -> FloatArray:
         return self._means[: self.state["n_means"]]
 
-    def begin_interval(self, probe_stride: int, mean_length: int) -> None:
+    def begin_interval(self, length: int, probe_stride: int, mean_length: int) -> None:
+        self.state["due"], self.state["to_mean"] = length, mean_length
         self.state["probe_stride"], self.state["mean_length"] = probe_stride, mean_length
         self.state["n_samples"] = self.state["n_means"] = 0
         self._channels[k.HITS :] = 0
@@ -126,10 +124,6 @@ class Projector:
         rank = self.state["rank"]
         return self._vectors[k.PATTERN, rank : rank + self.state["n_guards"]].copy()
 
-    def noise(self) -> FloatArray:
-        """Return the variance that sensor noise gives each component's time course."""
-        return self._components[k.NOISE, : self.state["rank"]]
-
     def matrix(self) -> FloatArray:
         """Return the spatial filter that the last sample met, for scaled samples."""
         rank, gains = self.state["rank"], self._components[k.GAIN]
@@ -148,33 +142,44 @@ class Projector:
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
         vectors[k.PATTERN], vectors[k.STRICT], vectors[k.QUIET] = known.patterns, known.filters, quiet.filters
-        vectors[k.KNOWN_WIDE :] = 0
-        for plane, metric in zip(vectors[k.KNOWN_WIDE :], self._outside.metrics, strict=True):
-            weighted = symmetric_product(known.patterns, metric)
-            root = whitener(weighted @ known.patterns.T)
-            plane[: len(root)] = root @ weighted
-        channels[k.WIDE_GAIN] = self._outside.metrics[0].diagonal() - (vectors[k.KNOWN_WIDE] ** 2).sum(axis=0)
+        patterns = known.patterns * channels[k.HEALTHY]
+        self._span(patterns, background.noise)
+
+        # For the strict filters, and for what the quiet ones add: the share of a broad signal that they
+        # take, and the variance that it gives their time courses.
+        filters = np.vstack([known.filters, quiet.filters - known.filters])
+        shared = symmetric_product(filters, background.subspace.gram)
+        loss, added_loss = (
+            float(np.vdot(half, patterns)) / len(channels.T) for half in (shared[:rank], shared[rank:])
+        )
+        leaked = (shared * filters).sum(axis=1) * background.signal
+        tolerated = min(_TOLERATED_LOSS, max(_MOST_LOSS - loss, 1e-9))
+        state["tolerance"] = tolerated / max(added_loss, tolerated)
 
         powers = ((self.centred_probes(16) @ known.filters.T) ** 2).sum(axis=0) / 16
         noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
-        self.active = (powers > 3 * noise) | (not adaptive or not state["n_probes"])
-        components[k.EVIDENCE], components[k.GAIN], components[k.POWER] = (
-            n_window,
-            1.0,
-            powers * state["leak_rate"],
-        )
-        last, difference = channels[k.CENTRED] * channels[k.BELIEVED], quiet.filters - known.filters
-        components[k.LEAK] = difference @ last
-        # The share of a broad signal that the quiet filters would take, and the variance that it leaks.
-        shared = symmetric_product(difference, background.subspace.gram)
-        state["tolerance"] = _TOLERATED_LOSS / max(
-            np.vdot(shared, known.patterns) / len(last), _TOLERATED_LOSS
-        )
-        leaked = (shared * difference).sum(axis=1) * background.signal
-        components[k.USUAL_LEAK] = leaked + state["leak_rate"] * noise / 2
-        residual = channels[k.CENTRED] - (known.filters @ last) @ known.patterns
+        self.active = (powers > 3 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
+        components[k.EVIDENCE], components[k.GAIN] = n_window, 1.0
+        components[k.POWER] = powers * state["leak_rate"]
+        components[k.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
+        courses = filters @ (channels[k.CENTRED] * channels[k.BELIEVED])
+        components[k.LEAK] = courses[rank:]
+        residual = channels[k.CENTRED] - courses[:rank] @ known.patterns
         channels[k.FADE] += residual - channels[k.RESIDUAL]
         channels[k.RESIDUAL] = residual
+
+    def _span(self, patterns: FloatArray, noise: FloatArray) -> None:
+        """Span the patterns in each outside metric, for the guard. The narrow one gives the safe filters."""
+        channels, vectors = self._channels, self._vectors[:, : len(patterns)]
+        vectors[k.KNOWN_WIDE :] = 0
+        for plane, metric in zip(vectors[k.KNOWN_WIDE :], self._outside.metrics, strict=True):
+            weighted = symmetric_product(patterns, metric)
+            root = whitener(weighted @ patterns.T)
+            plane[: len(root)] = root @ weighted
+        channels[k.WIDE_GAIN] = self._outside.diagonals[0] - (vectors[k.KNOWN_WIDE] ** 2).sum(axis=0)
+        safe = vectors[k.SAFE] = root.T @ vectors[k.KNOWN_NARROW, : len(root)]
+        channels[k.SAFE_GAIN] = ((patterns @ patterns.T) @ safe * safe).sum(axis=0)
+        self.state["safe_noise"] = channels[k.SAFE_GAIN] @ noise
 
     def arm_guard(self, known: Components, background: Background, judge: Judge) -> None:
         """Tell the guard what a cleaned sample usually looks like."""

@@ -10,20 +10,19 @@ from rtdssp.arrays import FloatArray, as_leadfield
 from rtdssp.errors import UserError
 from rtdssp.filters import health as faults
 from rtdssp.filters.health import Health, recovered_pattern
-from rtdssp.filters.memory import Memory
-from rtdssp.filters.projector import STAGE_LENGTH, Projector
+from rtdssp.filters.learner import Learner
+from rtdssp.filters.projector import Projector
 from rtdssp.filters.saved import SavedFilter
-from rtdssp.filters.window import SlidingCovariance
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection
 from rtdssp.kernels.subspace import best_orientations
-from rtdssp.methods.adaptive import MAX_RANK, AdaptiveEstimator
-from rtdssp.methods.background import Background
+from rtdssp.methods.adaptive import MAX_RANK
 from rtdssp.methods.components import Components
-from rtdssp.methods.intersection import Options, PaperEstimator
+from rtdssp.methods.intersection import Options
 
 _INTERVAL_TIME = 0.25
 _FIRST_TIME = 0.025  # from the start, or from the guard's first catch, to the next refresh
+_LAG_TIME = 0.02  # from the end of an interval until what was learned from it takes effect
 _NOISE_TIME = 2.0
 _MEAN_TIME = 0.025
 _SETTLING_TIME = 0.25
@@ -52,6 +51,8 @@ class StreamingDSSP:
     ch_names : sequence of str, optional
         Names for ``bads``, ``mark_bad`` and saved filters. Without them, channels are known by index.
     """
+
+    _backlog = 0
 
     def __init__(
         self,
@@ -103,17 +104,10 @@ class StreamingDSSP:
         out = np.empty_like(samples)
         samples = samples.view()
         samples.flags.writeable = False  # one compiled signature then serves every input
-        position = 0
-        while position < len(samples):
-            state = self._projector.state
-            room = min(self._interval - state["n_samples"], STAGE_LENGTH - state["n_staged"])
-            position, reason = self._projector.run(samples, out, position, min(position + room, len(samples)))
-            if reason != projection.DONE:
-                self._react(reason, samples, position)
-            if state["n_samples"] >= self._interval:
-                self._end_interval()
-            elif state["n_staged"] == STAGE_LENGTH:
-                self._flush()
+        position, reason = self._projector.run(samples, out, 0)
+        while reason != projection.DONE:
+            self._attend(reason, samples, position)
+            position, reason = self._projector.run(samples, out, position)
         return out.T
 
     @property
@@ -136,12 +130,12 @@ class StreamingDSSP:
     @property
     def cosines(self) -> FloatArray:
         """Cosines of the principal angles between the inside and outside time courses, largest first."""
-        return self._estimator.cosines
+        return self._learner.estimator.cosines
 
     @property
     def threshold(self) -> float:
         """The cosine at which the cut falls."""
-        return self._estimator.threshold
+        return self._learner.estimator.threshold
 
     @property
     def bads(self) -> dict[str | int, str]:
@@ -154,6 +148,7 @@ class StreamingDSSP:
 
     def mark_bad(self, name: str | int) -> None:
         """Keep a channel out of the estimate until ``mark_good``."""
+        self._conclude()
         self._health.marked.add(self._index(name))
         self._apply_health()
 
@@ -161,6 +156,7 @@ class StreamingDSSP:
         """Undo ``mark_bad``. A running filter takes the channel back once it agrees with the others."""
         channel = self._index(name)
         if channel in self._health.marked:
+            self._conclude()
             is_first = not self._health.healthy.any()
             self._health.marked.remove(channel)
             if is_first:  # there are no others to agree with
@@ -176,11 +172,13 @@ class StreamingDSSP:
 
     def freeze(self) -> None:
         """Stop learning: from now on the output is ``matrix`` times the input, plus a constant."""
+        self._conclude()
         self._frozen = True
         self._install(self._known)
 
     def resume(self) -> None:
         """Learn again after ``freeze``."""
+        self._conclude()
         self._frozen, self._n_calm = False, 0
         self._install(self._known)
 
@@ -191,14 +189,7 @@ class StreamingDSSP:
         self._health.probation.clear()
         if not np.array_equal(self._subspace.healthy, self._health.healthy):
             self._subspace.restrict(self._health.healthy)
-        self._background = Background(self._subspace)
-        self._estimator = (
-            PaperEstimator(self._background, options)
-            if options.given
-            else AdaptiveEstimator(self._background, options.rank)
-        )
-        self._window = SlidingCovariance(n_channels, self._window_length)
-        self._memory = Memory(n_channels)
+        self._learner = Learner(self._subspace, options, self._window_length, self._backlog)
         self._projector = Projector(
             self._subspace,
             self._sfreq,
@@ -207,14 +198,16 @@ class StreamingDSSP:
         )
         self._projector.set_health(self._health)
         self._frozen = self._surveys_turn = False
+        self._n_surveyed: int | None = None  # the probes of a survey that has yet to take effect
         self._n_samples = self._n_calm = 0  # since the start, and since the guard last caught a source
         self._install(Components.none(n_channels))
         self._begin_interval()
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write what has been learned to ``path``, for ``load``."""
-        scale, background = self._subspace.scale, self._background
-        evidence = max(self._window.n_samples, 1) / self._sfreq
+        self._learner.catch_up()
+        scale, background = self._subspace.scale, self._learner.background
+        evidence = max(self._learner.window.n_samples, 1) / self._sfreq
         saved = SavedFilter(
             [str(name) for name in self._names],
             self._known.patterns / scale,
@@ -227,14 +220,15 @@ class StreamingDSSP:
         """Start again from a saved filter, so that known interference is removed from the first sample."""
         saved = SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names])
         self.reset()
-        scale = self._subspace.scale
-        patterns = np.ascontiguousarray(saved.patterns[:MAX_RANK] * scale)
-        self._background.assume(saved.noise * scale**2)
-        self._memory.factor = patterns * np.sqrt(saved.seconds * self._sfreq)
-        self._estimator.start_from(patterns)
-        self._install(
-            Components.through(patterns, self._background.precision), round(saved.seconds * self._sfreq)
+        scale, learner = self._subspace.scale, self._learner
+        patterns, evidence = (
+            np.ascontiguousarray(saved.patterns[:MAX_RANK] * scale),
+            saved.seconds * self._sfreq,
         )
+        learner.background.assume(saved.noise * scale**2)
+        learner.memory.factor = patterns * np.sqrt(evidence)
+        learner.estimator.start_from(patterns)
+        self._install(Components.through(patterns, learner.background.precision), round(evidence))
 
     @property
     def _is_learning(self) -> bool:
@@ -248,28 +242,43 @@ class StreamingDSSP:
     def _samples(self, seconds: float) -> int:
         return max(round(seconds * self._sfreq), 1)
 
-    def _react(self, reason: int, samples: np.ndarray, position: int) -> None:
+    def _attend(self, reason: int, samples: np.ndarray, position: int) -> None:
+        """Do what the kernel has stopped for, and whatever else is due at this sample."""
+        projector = self._projector
+        count = int(projector.state["n_samples"])
         if reason == projection.ONSET:
-            count = int(self._projector.state["n_samples"])
+            # What is about to take effect knows nothing of the new source, and would put the guard off it.
+            self._learner.catch_up()
+            self._learner.found = self._n_surveyed = None
             self._interval = min(self._interval, count + max(self._samples(_FIRST_TIME), _LEAST_INTERVAL))
             self._n_calm = -count
-            return
-        if reason == projection.NOT_FINITE:
-            self._health.faults |= dict.fromkeys(
-                self._projector.not_finite(samples[position]), faults.NOT_FINITE
+            projector.state["due"] = self._interval
+        elif reason != projection.PAUSE:
+            self._health.faults |= (
+                dict.fromkeys(projector.not_finite(samples[position]), faults.NOT_FINITE)
+                if reason == projection.NOT_FINITE
+                else projector.culprits()
             )
-        else:
-            self._health.faults |= self._projector.culprits()
-        self._apply_health()
+            self._learner.catch_up()
+            self._learner.found = self._n_surveyed = None
+            self._apply_health()
+        if count >= self._interval:
+            self._end_interval()
+            return
+        if count >= projector.state["due"]:
+            self._conclude()
+        if projector.state["n_staged"] == len(projector.stage):
+            self._flush()
 
     def _flush(self) -> None:
-        staged = self._projector.take_staged()
+        projector = self._projector
+        count, projector.state["n_staged"] = int(projector.state["n_staged"]), 0
         if not self._frozen:
-            self._window.add(staged)
+            projector.stage = self._learner.add(projector.stage, count)
 
     def _begin_interval(self) -> None:
         """Plan the next stretch. They grow from the start and from each onset, while every sample counts."""
-        longest = max(min(self._samples(_INTERVAL_TIME), self._window.block_length), _LEAST_INTERVAL)
+        longest = max(min(self._samples(_INTERVAL_TIME), self._learner.window.block_length), _LEAST_INTERVAL)
         shortest = max(self._samples(_FIRST_TIME), _LEAST_INTERVAL if self._n_samples else _FIRST_INTERVAL)
         growing = max(self._n_calm // (4 if self._n_calm == self._n_samples else 1), shortest)
         self._interval = min(longest, growing)
@@ -277,108 +286,122 @@ class StreamingDSSP:
         self._calm = self._n_calm > 12 * longest
         self._probes_seen = int(self._projector.state["n_probes"])
         self._projector.begin_interval(
+            self._interval,
             probe_stride=max(self._interval // _PROBES_PER_REFRESH, 1),
             mean_length=min(self._samples(_MEAN_TIME), self._interval // 4),
         )
 
     def _end_interval(self) -> None:
-        count = int(self._projector.state["n_samples"])
-        self._flush()
+        projector, learner = self._projector, self._learner
+        count, hints = int(projector.state["n_samples"]), projector.guard_patterns()
         self._n_samples += count
         self._n_calm += count
         # At first the output's offset follows the input's mean; later that would let slow interference in.
         settled = (
-            self._frozen or len(self._memory.factor) > 0 or self._n_samples > self._samples(_SETTLING_TIME)
+            self._frozen or len(learner.memory.factor) > 0 or self._n_samples > self._samples(_SETTLING_TIME)
         )
-        self._projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
-        if self._window.block_is_full:
-            block, n_block = self._window.oldest()
-            if n_block and not self._options.given:
-                share = n_block / self._window_length
-                self._memory.absorb(block, n_block, share, self._known, self._projector.noise())
-            self._window.close_block()
+        projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
+        self._flush()
+        learner.slide(self._known)
         self._surveys_turn = not self._surveys_turn
-        both = not self._calm or self._projector.state["n_guards"] > 0
+        both = not self._calm or len(hints) > 0
         if self.hurry:
             self.n_postponed += 1
         else:
             if (both or not self._surveys_turn) and self._is_learning:
-                self._refresh()
+                learner.refresh(hints, projector.probes())
             if both or self._surveys_turn:
                 self._survey(count if both else 2 * count)
+        # With a lag, a service can do this work after it has published the block. An onset cannot wait.
+        lag = self._samples(_LAG_TIME)
+        is_urgent = len(hints) > 0 or count < 3 * lag
+        if is_urgent:
+            self._conclude()
         self._begin_interval()
-
-    def _refresh(self) -> None:
-        """Bring the patterns and their filters up to date with the window."""
-        window, hints = self._window, self._projector.guard_patterns()
-        if window.n_samples:
-            self._install(
-                self._estimator.estimate(window.total(), window.n_samples, self._memory.factor, hints)
-            )
+        if not is_urgent:
+            projector.state["due"] = min(lag, self._interval - 1)
 
     def _survey(self, n_samples: int) -> None:
-        """Follow the noise, the signal's level and the channels' health."""
-        projector, known = self._projector, self._known
-        n_new = int(projector.state["n_probes"]) - self._probes_seen
+        projector = self._projector
+        self._n_surveyed = n_new = int(projector.state["n_probes"]) - self._probes_seen
         if n_new > 1 and len(projector.means()) and self._is_learning:
-            self._background.observe(
+            self._learner.survey(
                 projector.centred_probes(n_new),
-                projector.means(),
+                projector.means().copy(),
                 int(projector.state["mean_length"]),
-                known,
-                self._estimator.strong,
+                self._known,
                 n_samples / self._samples(_NOISE_TIME),
             )
-            projector.arm_guard(known, self._background, self._estimator.judge)
-        self._check_health(n_new)
+
+    def _conclude(self) -> None:
+        """Let what was learned from the last interval take effect."""
+        learner = self._learner
+        learner.catch_up()
+        self._projector.state["due"] = self._interval
+        (found, learner.found), (n_surveyed, self._n_surveyed) = (
+            (learner.found, None),
+            (self._n_surveyed, None),
+        )
+        if found is not None:
+            self._install(found)
+        if n_surveyed is not None:
+            if self._is_learning:
+                self._projector.arm_guard(self._known, learner.background, learner.estimator.judge)
+            self._check_health(n_surveyed)
 
     def _check_health(self, n_new: int) -> None:
-        projector, health = self._projector, self._health
-        before = health.reasons
-        health.find_faults(projector.probes(max(n_new, _PROBES_PER_REFRESH)), self._background)
+        projector, health, learner = self._projector, self._health, self._learner
+        before, background, window = health.reasons, learner.background, learner.window
+        health.find_faults(projector.probes(max(n_new, _PROBES_PER_REFRESH)), background)
         needed = max(self._samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
         waiting = before.keys() - health.marked if projector.state["n_probes"] >= min(needed, 128) else ()
         for channel in sorted(waiting):
             probes = projector.probes(needed)
-            share = recovered_pattern(channel, probes, self._known, self._background)
+            share = recovered_pattern(channel, probes, self._known, background)
             if share is None:
                 health.probation.pop(channel, None)
                 health.faults.setdefault(channel, faults.NOISY)
             elif health.faults.pop(channel, None):
                 # Its own past is lost, so the estimate waits until the window has only its new samples.
-                health.probation[channel] = (
-                    self._n_samples + self._window_length + 2 * self._window.block_length
-                )
-                self._rewrite(channel, share, self._window)
+                health.probation[channel] = self._n_samples + self._window_length + 2 * window.block_length
+                self._flush()
+                learner.catch_up()
+                self._rewrite(channel, share)
+                window.rewrite(channel, share @ self._known.filters)
                 projector.recentre(channel, probes, self._known)
             elif self._n_samples >= health.probation[channel] and not self._frozen:
                 del health.probation[channel]
-                self._rewrite(channel, self._window.regress(channel, self._known, projector.noise()))
-                self._background.noise[channel] = 10 * self._background.typical_noise[channel]
+                self._rewrite(channel, window.regress(channel, self._known, learner.noise_of(self._known)))
+                background.noise[channel] = 10 * background.typical_noise[channel]
         if health.reasons != before:
             self._apply_health()
 
-    def _rewrite(self, channel: int, share: FloatArray, window: SlidingCovariance | None = None) -> None:
+    def _rewrite(self, channel: int, share: FloatArray) -> None:
         """Give a channel this share of each component, now and in what is remembered."""
         self._known.patterns[:, channel] = share
-        self._memory.rewrite(channel, share @ self._known.filters)
-        if window is not None:
-            window.rewrite(channel, share @ self._known.filters)
+        self._learner.memory.rewrite(channel, share @ self._known.filters)
 
     def _apply_health(self) -> None:
-        healthy = self._health.healthy
+        healthy, background = self._health.healthy, self._learner.background
         self._projector.set_health(self._health)
         if not np.array_equal(healthy, self._subspace.healthy):
-            self._background.restrict(healthy)
+            background.restrict(healthy)
             patterns = np.vstack([self._known.patterns, self._projector.guard_patterns()])
-            self._install(
-                Components.through(patterns[: self._projector.max_rank], self._background.precision)
-            )
+            self._install(Components.through(patterns[: self._projector.max_rank], background.precision))
 
     def _install(self, known: Components, evidence: int | None = None) -> None:
         adaptive = not (self._frozen or self._options.given or self._options.rank is not None)
-        self._known = known
-        self._projector.install(known, self._background, evidence or self._window.n_samples, adaptive)
+        self._known, learner = known, self._learner
+        self._projector.install(known, learner.background, evidence or learner.window.n_samples, adaptive)
+
+
+class DeferringDSSP(StreamingDSSP):
+    """The same output, sooner: learning from a chunk waits for ``catch_up``, for as long as it can."""
+
+    _backlog = 8
+
+    def catch_up(self) -> None:
+        self._learner.catch_up()
 
 
 _warmed = False

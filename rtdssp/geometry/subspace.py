@@ -27,6 +27,7 @@ class Outside:
     """
 
     metrics: FloatArray  # (2, n_channels, n_channels), zero for channels that are left out
+    diagonals: FloatArray
     white_leak: FloatArray  # that of sensor noise, and so of errors in the sensors' gains
     worst_leak: FloatArray  # that of the shallowest source
     shallow_voxels: FloatArray  # (n_voxels, 3, n_channels): orthonormal fields of those that leak most
@@ -56,7 +57,8 @@ class SignalSubspace:
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
         _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[shallow], full_matrices=False)
         fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
-        self.outside = Outside(metrics, np.einsum("lii->l", metrics) / len(gram), worst, fields)
+        diagonals = np.einsum("lii->li", metrics).copy()
+        self.outside = Outside(metrics, diagonals, diagonals.mean(axis=1), worst, fields)
 
     @property
     def is_crowded(self) -> bool:
@@ -76,6 +78,7 @@ class SignalSubspace:
     def restrict(self, healthy: BoolArray) -> None:
         self.healthy = healthy.copy()
         self.outside.metrics[:] = self._metrics()
+        self.outside.diagonals[:] = np.einsum("lii->li", self.outside.metrics)
 
     def precision(self, noise_to_signal: float, noise: FloatArray) -> FloatArray:
         """Return the inverse of ``gram / noise_to_signal + diag(noise)`` over the healthy channels."""

@@ -30,6 +30,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     WIDE,  # the residual through the wide outside metric,
     NARROW,  # and through the narrow one
     WIDE_GAIN,  # the diagonal of the first
+    SAFE_GAIN,  # the energy that the safe filters add for a unit error in the channel
     SPREAD,  # scratch space
     HITS,  # how often the guard mended the channel in this interval
     ERRORS,  # the sum of what it took away,
@@ -38,11 +39,11 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(23)
+) = range(24)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # The last two span the patterns in each outside metric.
-PATTERN, STRICT, QUIET, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(6)
+PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
 
 # Rows of ``components`` (n_rows, n_slots)
 NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, COURSE, GAIN, COMPONENT_ROWS = range(9)
@@ -54,11 +55,12 @@ STATE = np.dtype(
     [(name, np.int64) for name in (
         "rank", "n_guards", "adaptive", "settled", "brain_is_seen", "restart", "age", "alert", "alert_length",
         "n_dropped", "longest_dropout",
-        "n_samples", "n_staged", "probe_stride", "n_probes", "mean_length", "n_means",
+        "n_samples", "due", "n_staged",
+        "probe_stride", "to_probe", "n_probes", "mean_length", "to_mean", "n_means",
     )]
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
-        "tolerance", "narrow_share",
+        "tolerance", "narrow_share", "safe_noise",
     )]
     + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]
     + [("watches", np.float64, (3, 2))]
@@ -70,9 +72,11 @@ SPREAD_LEAK, HEAD_LEAK, DIPOLE_LEAK = 0.15, 1.0, 2.5
 # In units of the usual energy. A pattern taken from one sample holds that sample's signal too, so the
 # guard leaves smaller things to the next refresh.
 LARGE, _MISFIT = 3.5, 2.5
+_GAIN_ERROR = 0.01
+_MOST_TAKEN = 0.25
 BEYOND_BRAIN = 1000.0  # spikes and seizures stay under 400
 
-DONE, NOT_FINITE, FAULT, ONSET = range(4)  # why ``project`` returned
+DONE, PAUSE, NOT_FINITE, FAULT, ONSET = range(5)  # why ``project`` returned
 _INNOCENT, _MENDED, _NEW_SOURCE = range(3)
 FIRST_SAMPLE, AFTER_GAP = 1, 2  # values of ``restart``
 
@@ -82,7 +86,6 @@ def project(
     samples: np.ndarray,
     out: np.ndarray,
     start: int,
-    stop: int,
     states: np.ndarray,
     channels: FloatArray,
     vectors: FloatArray,
@@ -93,12 +96,15 @@ def project(
     probes: FloatArray,
     means: FloatArray,
 ) -> tuple[int, int]:
-    """Clean ``samples[start:stop]`` into ``out``. Return the next sample's index and the reason to stop."""
+    """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop.
+
+    It pauses when ``state.due`` samples of the interval have been staged, or the stage is full.
+    """
     state, n = states[0], samples.shape[1]
     ceiling, fade_rate, believed = state.ceiling, state.fade_rate, 0.0
     for i in range(n):
         believed += channels[BELIEVED, i]
-    for t in range(start, stop):
+    for t in range(start, len(samples)):
         broken, zeros, repeats = 0.0, 0.0, 0.0
         for i in range(n):
             value, weight = samples[t, i] * channels[SCALE, i], channels[BELIEVED, i]
@@ -147,6 +153,8 @@ def project(
         learn = repeats < believed  # a source that holds its last sample teaches nothing
         if state.adaptive and learn and not state.restart:
             _adapt(states, channels, vectors, components, energy)
+            if energy > LARGE * state.watches[USUAL_ENERGY, 0] and state.n_guards == 0:
+                _spare_spike(states, channels, vectors, energy)
 
         for i in range(n):
             fade = channels[FADE, i]
@@ -160,9 +168,11 @@ def project(
                     channels[CENTRED, i], channels[RESIDUAL, i] = -channels[RESIDUAL, i], 0.0
         if learn:
             _stage(states, channels, staged, probes, means)
+            if reason == DONE and (state.n_samples >= state.due or state.n_staged == len(staged)):
+                reason = PAUSE
         if reason != DONE:
             return t + 1, reason
-    return stop, DONE
+    return len(samples), DONE
 
 
 @inline_kernel
@@ -197,7 +207,7 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
         course, size = 0.0, 0.0
         for i in range(n):
             course += vectors[STRICT, j, i] * channels[RESIDUAL, i]
-            size += vectors[PATTERN, j, i] * vectors[PATTERN, j, i]
+            size += vectors[PATTERN, j, i] * vectors[PATTERN, j, i] * channels[HEALTHY, i]
         for i in range(n):
             channels[RESIDUAL, i] -= course * vectors[PATTERN, j, i]
         components[COURSE, j] = course
@@ -269,18 +279,41 @@ def _stage(
         channels[SUM_RESIDUAL, i] += channels[RESIDUAL, i]
     state.n_staged += 1
     state.n_samples += 1
-    if state.n_samples % state.probe_stride == 0:
+    state.to_probe -= 1
+    state.to_mean -= 1
+    if state.to_probe <= 0:
+        state.to_probe = state.probe_stride
         row = state.n_probes % len(probes)
         for i in range(n):
             mended = channels[CENTRED, i] + channels[CENTRE, i]
             probes[row, i] = mended if channels[HITS, i] * channels[BELIEVED, i] > 0 else channels[LATEST, i]
         state.n_probes += 1
-    if state.n_samples % state.mean_length == 0:
+    if state.to_mean == 0:
+        state.to_mean = state.mean_length
         row = state.n_means % len(means)
         for i in range(n):
             means[row, i] = channels[SUM_STAGED, i] / state.mean_length
             channels[SUM_STAGED, i] = 0.0
         state.n_means += 1
+
+
+@kernel
+def _spare_spike(states: np.ndarray, channels: FloatArray, vectors: FloatArray, energy: float) -> None:
+    """Give a large signal back what the filters took of it, as far as the safe but noisy ones can tell."""
+    state, residual, taken = states[0], channels[RESIDUAL], channels[SPREAD]
+    taken[:] = 0.0
+    for j in range(state.rank):
+        course = -_dot(vectors[SAFE, j], residual)
+        for i in range(len(taken)):
+            taken[i] += course * vectors[PATTERN, j, i]
+    doubt, size, along = state.safe_noise, 0.0, 0.0
+    for i in range(len(taken)):
+        size += taken[i] * taken[i] * channels[HEALTHY, i]
+        along += taken[i] * residual[i] * channels[HEALTHY, i]
+        doubt += channels[SAFE_GAIN, i] * (_GAIN_ERROR * residual[i]) ** 2
+    if doubt < size < _MOST_TAKEN * energy and along > 0:
+        for i in range(len(taken)):
+            residual[i] += (1 - doubt / size) * taken[i]
 
 
 @kernel
@@ -304,10 +337,12 @@ def _guard(
     if not (in_onset or wide > limit + 0.03 * state.worst_leak[0] * energy):
         return _INNOCENT
     narrow = _outside(metrics[1], vectors[KNOWN_NARROW], slot, residual, channels[NARROW])
+    for i in range(n):
+        channels[SPREAD, i] = residual[i] * channels[HEALTHY, i]
     level = 0
     while not in_onset:
         excess = narrow - limit * state.narrow_share if level else wide - limit
-        if _is_foreign(states, level, voxels, residual, excess, energy, usual):
+        if _is_foreign(states, level, voxels, channels[SPREAD], excess, energy, usual):
             break
         level += 1
         if level == 2:

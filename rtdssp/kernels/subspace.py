@@ -102,6 +102,47 @@ def whitener(gram: FloatArray) -> FloatArray:
 
 
 @kernel
+def orthonormal(rows: FloatArray) -> FloatArray:
+    """Return an orthonormal basis of the span of ``rows``."""
+    return np.dot(whitener(np.dot(rows, rows.T)), rows)
+
+
+@kernel
+def leak_axes(
+    patterns: FloatArray, weighted: FloatArray, excused: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the mixtures of ``patterns`` with the most and the least leak, for patterns of unit length.
+
+    ``weighted`` is ``patterns @ metric``, and the outside energy ``excused`` does not count. Also returns
+    those patterns, and rows of their energies, their leaks, and their leaks with nothing excused.
+    """
+    root = whitener(np.dot(patterns, patterns.T))
+    outside, count = np.dot(np.dot(root, weighted), np.dot(root, patterns).T), len(root)
+    offset = 0.0  # makes the matrix definite
+    for i in range(count):
+        offset += excused * _dot(root[i], root[i])
+    for i in range(count):
+        for j in range(count):
+            outside[i, j] += offset * (i == j) - excused * _dot(root[i], root[j])
+    turns, values, _ = jacobi_svd(outside)
+    mixtures, measures = np.dot(turns, root), np.empty((3, count))
+    for i in range(count):
+        energy, leak = 1 / _dot(mixtures[i], mixtures[i]), values[i] - offset
+        measures[0, i], measures[1, i], measures[2, i] = energy, leak, leak + excused / energy
+    return mixtures, np.dot(mixtures, patterns), measures
+
+
+@kernel
+def overlaps(rows: FloatArray, others: FloatArray) -> FloatArray:
+    """Return each row's sum of squared products with the ``others``."""
+    sums = np.zeros(len(rows))
+    for i in range(len(rows)):
+        for j in range(len(others)):
+            sums[i] += _dot(rows[i], others[j]) ** 2
+    return sums
+
+
+@kernel
 def white_patterns(filters: FloatArray, responses: FloatArray) -> FloatArray:
     """Return the patterns of uncorrelated time courses of unit variance. ``responses`` is ``filters @ C``."""
     return np.dot(whitener(np.dot(filters, responses.T)), responses)
@@ -126,15 +167,15 @@ def diagonalise(patterns: FloatArray, weighted: FloatArray) -> tuple[FloatArray,
 def best_orientations(voxels: FloatArray, patterns: FloatArray) -> FloatArray:
     """Return each voxel's overlaps with orthonormal ``patterns`` when its dipole is turned to them."""
     count, n_axes, n = voxels.shape
-    overlaps = np.dot(voxels.reshape(count * n_axes, n), patterns.T).reshape(count, n_axes, len(patterns))
+    products = np.dot(voxels.reshape(count * n_axes, n), patterns.T).reshape(count, n_axes, len(patterns))
     out, weights = np.ones((count, len(patterns))), np.empty(n_axes)
     for voxel in range(count):
         for _ in range(6):  # power iteration; where it is slow, any orientation is nearly as good
             for axis in range(n_axes):
-                weights[axis] = _dot(overlaps[voxel, axis], out[voxel])
+                weights[axis] = _dot(products[voxel, axis], out[voxel])
             length = np.sqrt(_dot(weights, weights)) + 1e-300
             for j in range(len(patterns)):
                 out[voxel, j] = 0.0
                 for axis in range(n_axes):
-                    out[voxel, j] += weights[axis] / length * overlaps[voxel, axis, j]
+                    out[voxel, j] += weights[axis] / length * products[voxel, axis, j]
     return out

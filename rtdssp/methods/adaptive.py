@@ -4,9 +4,10 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import mirror, symmetric_product
-from rtdssp.kernels.subspace import jacobi_svd
+from rtdssp.kernels.subspace import jacobi_svd, orthonormal, overlaps
 from rtdssp.methods.background import Background
-from rtdssp.methods.components import Components, track
+from rtdssp.methods.coherence import LEAST_PROBES, followers
+from rtdssp.methods.components import Components, complement, track
 from rtdssp.methods.intersection import principal_angles
 from rtdssp.methods.verdict import Judge
 
@@ -25,14 +26,23 @@ class AdaptiveEstimator:
         self.judge = Judge(background)
         self._rng = np.random.default_rng(0)
         self._tracked = self.strong = self._found = Components.none(len(background.noise))
+        self._followers = self._found.filters  # of what is removed only for keeping time with the rest
         self._n_above = self._n_estimates = 0
         self._covariance = np.zeros((0, 0))
         self._cosines: FloatArray | None = np.zeros(0)
 
     def estimate(
-        self, covariance: FloatArray, n_samples: int, memory: FloatArray, hints: FloatArray
+        self,
+        covariance: FloatArray,
+        n_samples: int,
+        memory: FloatArray,
+        hints: FloatArray,
+        probes: FloatArray,
     ) -> Components:
-        """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns."""
+        """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns.
+
+        ``probes`` are recent samples, evenly spaced.
+        """
         background, subspace = self._background, self._background.subspace
         self.judge.note_onset(hints, self._found)
         start = self._start(hints, n_samples)
@@ -62,7 +72,7 @@ class AdaptiveEstimator:
         self.judge.expect_chance(independent * background.level / level)
         if len(broad):
             self.judge.observe(responses[len(start) :], self.strong)
-        signal = self.judge.signal_in(self.strong, self._found)
+        signal = self._without_followers(self.judge.signal_in(self.strong, self._found), probes)
         self._found = self.strong
         if len(signal):
             # Of the bases of what is left, take the one whose filters have uncorrelated noise.
@@ -94,6 +104,27 @@ class AdaptiveEstimator:
         """The cosine midway between the last component removed and the first one kept."""
         steps = np.concatenate([[1.0], self.cosines, [0.0]])
         return float(steps[min(len(self._found), len(steps) - 2) :][:2].mean())
+
+    def _without_followers(self, signal: FloatArray, probes: FloatArray) -> FloatArray:
+        """Return the mixtures in ``signal``, less those that keep time with the interference."""
+        strong, earlier, self._followers = self.strong, self._followers, self._followers[:0]
+        if not 0 < len(signal) < len(strong) or len(probes) < LEAST_PROBES:
+            return signal
+        candidates = strong.mix(signal)
+        was_removed = overlaps(candidates.patterns, self._found.filters).sum() > 0.5
+        if not was_removed and self._n_estimates > 30 and self._n_estimates % 4 != 2:
+            return signal
+        # Unlike the window's filters, these pass next to nothing of a source that is correlated by chance.
+        leaders = Components.through(complement(signal) @ strong.patterns, self._background.precision)
+        earlier = earlier @ candidates.patterns.T
+        probes = np.nan_to_num(probes, posinf=0, neginf=0)
+        following = followers(
+            probes @ candidates.filters.T,
+            probes @ leaders.filters.T,
+            orthonormal(earlier[(earlier**2).sum(axis=1) > 0.5]),
+        )
+        self._followers = following @ candidates.filters
+        return complement(orthonormal(following)) @ signal
 
     def _start(self, hints: FloatArray, n_samples: int) -> FloatArray:
         """Return the previous filters, widened for hinted patterns and with spare directions."""

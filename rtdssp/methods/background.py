@@ -5,7 +5,7 @@ import numpy as np
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.subspace import whitener
+from rtdssp.kernels.subspace import orthonormal
 from rtdssp.methods.components import Components
 
 # The strict filters assume a signal this many times stronger than the one seen, so that a focal source
@@ -34,7 +34,7 @@ class Background:
     @property
     def outside_noise(self) -> FloatArray:
         """The energy of sensor noise in the wide and in the narrow outside."""
-        return np.einsum("lii,i->l", self.subspace.outside.metrics, self.noise)
+        return self.subspace.outside.diagonals @ self.noise
 
     @property
     def correlation_time(self) -> float:
@@ -66,7 +66,7 @@ class Background:
         healthy = self.subspace.healthy
         self.n_seen += len(probes)
         rate = min(1.0, max(rate, 1.5 * len(probes) / self.n_seen))
-        floor = 1e-11 * _energy(probes) + 1e-200  # data without noise still needs a positive level
+        floor = 1e-11 * _energy(probes * healthy) + 1e-200  # data without noise still needs a positive level
         probes = (probes - probes.mean(axis=0)) * np.sqrt(len(probes) / (len(probes) - 1))
         rest, slow_rest = strong.residual(probes) * healthy, strong.residual(means)
         outside = float(
@@ -89,8 +89,7 @@ class Background:
         )
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
         # A component that is one channel alone is that channel's noise, however loud, and hides it above.
-        patterns = strong.patterns * healthy
-        alone = ((whitener(patterns @ patterns.T) @ patterns) ** 2).sum(axis=0)
+        alone = (orthonormal(strong.patterns * healthy) ** 2).sum(axis=0)
         # A source right by the rim also comes close to that, and must not get its channel left out.
         raised = np.minimum(
             8 * self.level * self.shape, np.where(alone > 0.98, np.inf, 30 * self.typical_noise)

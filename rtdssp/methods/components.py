@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.subspace import diagonalise, white_patterns, whitener
+from rtdssp.kernels.subspace import diagonalise, jacobi_svd, white_patterns, whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Components:
 
         A source that is off, so that its course is only ``noise``, keeps the share that it has.
         """
-        trust = 10 * noise + 1e-300
+        trust = 10 * noise * np.minimum(30 * noise / (gram.diagonal() + 1e-300), 1) + 1e-300
         return np.asarray(np.linalg.solve(gram + np.diag(trust), cross + trust * self.patterns[:, channel]))
 
     def residual(self, samples: FloatArray) -> FloatArray:
@@ -67,3 +67,9 @@ def track(filters: FloatArray, responses: FloatArray, metric: FloatArray) -> tup
     patterns = white_patterns(filters, responses)
     values, patterns, filters = diagonalise(patterns, symmetric_product(patterns, metric))
     return values, Components(patterns, filters)
+
+
+def complement(mixtures: FloatArray) -> FloatArray:
+    """Return the orthonormal rows that complete these orthonormal ``mixtures``."""
+    count, width = mixtures.shape
+    return jacobi_svd(np.eye(width) - mixtures.T @ mixtures)[2][: width - count]

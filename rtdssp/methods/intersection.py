@@ -9,7 +9,7 @@ from rtdssp.errors import UserError
 from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd, whitener
 from rtdssp.methods.background import Background
-from rtdssp.methods.components import Components, track
+from rtdssp.methods.components import Components, complement, track
 from rtdssp.methods.verdict import Judge
 
 _SPARE = 8  # directions tracked beyond those used, which speeds the convergence of the last ones
@@ -81,9 +81,14 @@ class PaperEstimator:
         self.threshold = options.threshold or 1.0
 
     def estimate(
-        self, covariance: FloatArray, n_samples: int, memory: FloatArray, hints: FloatArray
+        self,
+        covariance: FloatArray,
+        n_samples: int,
+        memory: FloatArray,
+        hints: FloatArray,
+        probes: FloatArray,
     ) -> Components:
-        """Refresh from the window's sum of products. The paper's method has no memory and no guard."""
+        """Refresh from the window's sum of products. The paper's method uses nothing else."""
         options, background = self._options, self._background
         self._split_sensor_space()
         covariance = covariance / n_samples
@@ -111,8 +116,7 @@ class PaperEstimator:
         self.judge.expect_chance(independent)
         self.judge.observe(symmetric_product(broad, covariance), self.strong)
         signal = self.judge.signal_in(self.strong, Components.none(len(covariance)))
-        rest = jacobi_svd(np.eye(len(self.strong)) - signal.T @ signal)[2]
-        return self.strong.mix(rest[: len(self.strong) - len(signal)])
+        return self.strong.mix(complement(signal))
 
     def start_from(self, patterns: FloatArray) -> None:
         self._filters, self._split = [patterns, patterns], None

@@ -1,11 +1,13 @@
 """Signal or interference? The judgement of strong components by how much of them lies outside."""
 
+import math
+
 import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.projection import BEYOND_BRAIN, DIPOLE_LEAK, HEAD_LEAK, SPREAD_LEAK, dipolarity
-from rtdssp.kernels.subspace import best_orientations, jacobi_svd, whitener
+from rtdssp.kernels.subspace import best_orientations, jacobi_svd, leak_axes, orthonormal, overlaps, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
@@ -19,24 +21,23 @@ _ONSET_REFRESHES = 12
 
 
 class Judge:
-    """Leaks and their limits come in pairs, for the wide and the narrow outside."""
+    """Leaks and their limits come in pairs, for the wide and the narrow outside.
+
+    The few numbers of a verdict are Python's floats, which take a tenth of the time of small arrays.
+    """
 
     def __init__(self, background: Background) -> None:
         self._background = background
         self._outside = outside = background.subspace.outside
         self.least_calibration_leak, self._most = (error**2 * outside.white_leak for error in _GAIN_ERRORS)
         self.usual_leak = np.zeros(2)
+        #: The leak that this array's errors of gain and position may give any source.
+        self.calibration_leak = self.least_calibration_leak
         self.brain_is_seen = False  # without ongoing activity, a component's size says nothing about it
         self._chance = np.zeros(2)
         self._caught = np.zeros((0, len(background.noise)))
         self._grace = 0
         self._strong_signal = 0.0  # the energy of the strong components that last were plainly signal
-
-    @property
-    def calibration_leak(self) -> FloatArray:
-        """The leak that this array's errors of gain and position may give any source."""
-        unexplained = _LEAK_MARGIN * self.usual_leak - SPREAD_LEAK * self._outside.worst_leak
-        return np.minimum(np.maximum(unexplained, self.least_calibration_leak), self._most)
 
     def expect_chance(self, independent: float) -> None:
         """Note the outside energy that noise gives a pattern fitted to so many ``independent`` samples."""
@@ -50,7 +51,7 @@ class Judge:
         self._grace = _ONSET_REFRESHES if len(hints) else self._grace - 1
         if len(hints):
             rows = np.vstack([removed.patterns, hints]) * self._background.subspace.healthy
-            self._caught = whitener(rows @ rows.T) @ rows
+            self._caught = orthonormal(rows)
 
     def observe(self, responses: FloatArray, strong: Components) -> None:
         """Measure the leak of the ongoing brain activity, as an upper bound.
@@ -69,9 +70,10 @@ class Judge:
         doubt = 0.15 * by_chance + 1e-300
         energy = activity + doubt / (_TYPICAL_GAIN_ERROR**2 * self._outside.white_leak)
         self.usual_leak = np.minimum((np.maximum(outside - by_chance, 0) + doubt) / energy, self._most)
+        unexplained = _LEAK_MARGIN * self.usual_leak - SPREAD_LEAK * self._outside.worst_leak
+        self.calibration_leak = np.minimum(np.maximum(unexplained, self.least_calibration_leak), self._most)
         # The strong components' own filters leave noise along their patterns, which is no activity.
-        span = strong.patterns * subspace.healthy
-        activity -= ((patterns @ (whitener(span @ span.T) @ span).T) ** 2).sum()
+        activity -= overlaps(patterns, orthonormal(strong.patterns * subspace.healthy)).sum()
         noise = len(patterns) * background.noise[subspace.healthy].mean()
         self.brain_is_seen = bool(activity > noise + 10 * by_chance[0])
 
@@ -81,39 +83,40 @@ class Judge:
         ``removed`` is what was judged to be interference last time.
         """
         patterns = strong.patterns * self._background.subspace.healthy
-        signal, plain_signal = np.eye(len(strong)), 0.0
-        for level, metric in enumerate(self._outside.metrics):
-            if not len(signal):
-                break
-            left = signal @ patterns
-            root = whitener(left @ left.T)
-            # The mixtures with the most and the least leak. The offset makes the matrix definite.
-            excused = self._excused(level) * (root @ root.T)
-            offset = np.trace(excused)
-            outside = root @ (symmetric_product(left, metric) @ left.T) @ root.T
-            turns, leaks, _ = jacobi_svd(outside - excused + offset * np.eye(len(root)))
-            mixtures, leaks = turns @ root, leaks - offset
-            energies = 1 / (mixtures**2).sum(axis=1)
-            if level == 0:
-                plain = ((turns @ outside) * turns).sum(
-                    axis=1
-                ) < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
-                plain &= (energies < 30 * self._background.rest) | (not self.brain_is_seen)
-                plain_signal = float(energies[plain].sum())
-            kept = mixtures[leaks < self._limit(level, mixtures @ left, energies, leaks, removed)]
-            signal = whitener(kept @ kept.T) @ kept @ signal
+        signal, plain_signal = self._sift(patterns, removed)
         self._strong_signal = 0.0
         if not len(signal):
             return signal
         gram = patterns @ patterns.T
-        turns, energies, _ = jacobi_svd(signal @ gram @ signal.T)
-        signal = turns @ signal
+        turns, sizes, _ = jacobi_svd(signal @ gram @ signal.T)
+        signal, energies = turns @ signal, sizes.tolist()
         if len(signal) < len(strong):
-            signal = _unmixed(signal, energies, gram)
-        was_removed = (((signal @ patterns) @ removed.filters.T) ** 2).sum(axis=1)
-        first = self._count_beyond_brain(energies * (1 + np.minimum(was_removed, 1)))
-        self._strong_signal = min(plain_signal, float(energies[first:].sum()))
+            signal = _unmixed(signal, sizes, gram)
+        was_removed = overlaps(signal @ patterns, removed.filters).tolist()
+        first = self._count_beyond_brain(
+            [energy * (1 + min(share, 1)) for energy, share in zip(energies, was_removed, strict=False)]
+        )
+        self._strong_signal = min(plain_signal, sum(energies[first:]))
         return signal[first:]
+
+    def _sift(self, patterns: FloatArray, removed: Components) -> tuple[FloatArray, float]:
+        """Return the mixtures that sources explain, and the energy of what is plainly signal."""
+        signal, plain_signal, rest = np.eye(len(patterns)), 0.0, self._background.rest
+        for level, metric in enumerate(self._outside.metrics):
+            if not len(signal):
+                break
+            left = signal @ patterns
+            mixtures, units, measures = leak_axes(left, symmetric_product(left, metric), self._excused(level))
+            energies, leaks, whole_leaks = measures.tolist()
+            if level == 0:
+                plain_signal = sum(
+                    energy
+                    for energy, leak in zip(energies, whole_leaks, strict=True)
+                    if leak < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
+                    and (energy < 30 * rest or not self.brain_is_seen)
+                )
+            signal = orthonormal(mixtures[self._explained(level, units, energies, leaks, removed)]) @ signal
+        return signal, plain_signal
 
     def _excused(self, level: int) -> float:
         """Return the outside energy that one mixture may gather from noise and from many sources' leaks."""
@@ -123,59 +126,71 @@ class Judge:
         gathered = 0.1 * worst + 0.5 * usual + 2 * max(usual - SPREAD_LEAK * worst, 0)
         return float(2 * self._chance[level] + gathered * activity + 0.08 * worst * self._strong_signal)
 
-    def _count_beyond_brain(self, energies: FloatArray) -> int:
+    def _count_beyond_brain(self, energies: list[float]) -> int:
         """Count the leading components that dwarf the brain's other activity, as only a device can."""
         rest = self._background.rest
         if self.brain_is_seen:
-            return int((energies > BEYOND_BRAIN * (rest + energies[energies < 30 * rest].sum())).sum())
-        return int(len(energies) > 2 and energies[0] > BEYOND_BRAIN * (rest + energies[1:].sum()))
+            brain = rest + sum(energy for energy in energies if energy < 30 * rest)
+            return sum(energy > BEYOND_BRAIN * brain for energy in energies)
+        return int(len(energies) > 2 and energies[0] > BEYOND_BRAIN * (rest + sum(energies[1:])))
 
-    def _limit(
-        self, level: int, patterns: FloatArray, energies: FloatArray, leaks: FloatArray, removed: Components
-    ) -> FloatArray:
-        """Return the leak up to which each of these orthonormal patterns counts as signal.
+    def _explained(
+        self, level: int, patterns: FloatArray, energies: list[float], leaks: list[float], removed: Components
+    ) -> list[int]:
+        """Return those of these orthonormal patterns that leak little enough to count as signal."""
+        worst, sizes = float(self._outside.worst_leak[level]), [e / self._background.rest for e in energies]
+        margins = [self._margins(level, size) for size in sizes]
+        possible = [k for k, leak in enumerate(leaks) if leak < DIPOLE_LEAK * worst + margins[k][1]]
+        dipolar = {}
+        if any(leaks[k] > (1 - _HYSTERESIS) * (margins[k][0] * worst + margins[k][1]) for k in possible):
+            shares = _dipolar_share(self._outside.shallow_voxels, patterns[possible], len(removed))
+            dipolar = dict(zip(possible, shares.tolist(), strict=True))
+        in_removed, in_caught = (
+            overlaps(patterns, rows).tolist() for rows in (removed.filters, self._caught)
+        )
+        explained = []
+        for k, (size, (geometry, calibration)) in enumerate(zip(sizes, margins, strict=True)):
+            removed_before = min(in_removed[k] * energies[k], 1)
+            # What is this large, and was once known for interference, has not become a brain.
+            if self.brain_is_seen and removed_before > 0.95 and size > 30:
+                continue
+            if self._grace > 0 and in_caught[k] > _CAUGHT and size > 0.1:
+                continue
+            geometry *= (DIPOLE_LEAK / geometry) ** dipolar.get(k, 0.0)
+            if level:  # the narrow outside has little room for error, which only a large component justifies
+                geometry /= min(max(size, 1e-3), 1)
+            # A verdict that flipped from one refresh to the next would be worse than either.
+            if leaks[k] < (geometry * worst + calibration) * (1 - _HYSTERESIS * removed_before):
+                explained.append(k)
+        return explained
+
+    def _margins(self, level: int, size: float) -> tuple[float, float]:
+        """Return what a source of this size may leak: by its place, in worst leaks, and by calibration.
 
         What is as small as the brain's own activity gets every margin. The larger a component, the less
         likely it is a brain and the more it spoils, so in the end only a shallow dipole may leak much.
         """
-        size, worst = energies / self._background.rest, self._outside.worst_leak[level]
-        least, most = self.least_calibration_leak[level], self.calibration_leak[level]
-        calibration = most * (least / most) ** _ramp(size, 10, 300)
-        geometry = np.full(len(size), HEAD_LEAK)
+        least, most = float(self.least_calibration_leak[level]), float(self.calibration_leak[level])
+        geometry = HEAD_LEAK
         if self.brain_is_seen and not self._background.subspace.is_crowded:
             geometry *= (SPREAD_LEAK / HEAD_LEAK) ** (_ramp(size, 0.05, 1) + 0.7 * _ramp(size, 3, 50))
-        possible = leaks < DIPOLE_LEAK * worst + calibration
-        if (possible & (leaks > (1 - _HYSTERESIS) * (geometry * worst + calibration))).any():
-            dipolar = _dipolar_share(self._outside.shallow_voxels, patterns[possible], len(removed))
-            geometry[possible] *= (DIPOLE_LEAK / geometry[possible]) ** dipolar
-        if level:  # the narrow outside has little room for error, which only a large component justifies
-            geometry /= np.clip(size, 1e-3, 1)
-        # A verdict that flipped from one refresh to the next would be worse than either.
-        removed_before = ((patterns @ removed.filters.T) ** 2).sum(axis=1) * energies
-        limit = (geometry * worst + calibration) * (1 - _HYSTERESIS * np.minimum(removed_before, 1))
-        if (
-            self.brain_is_seen
-        ):  # what is this large, and was once known for interference, has not become a brain
-            limit[(removed_before > 0.95) & (size > 30)] = -np.inf
-        if self._grace > 0:
-            limit[(((patterns @ self._caught.T) ** 2).sum(axis=1) > _CAUGHT) & (size > 0.1)] = -np.inf
-        return limit
+        return geometry, most * (least / most) ** _ramp(size, 10, 300)
 
 
 def _dipolar_share(voxels: FloatArray, patterns: FloatArray, n_removed: int) -> FloatArray:
     """Return how much of each orthonormal pattern is made of dipoles whose fields lie within their span."""
-    overlaps = best_orientations(voxels, patterns)
+    parts = best_orientations(voxels, patterns)
     # The more patterns an interferer has, the better some mixture of them imitates a dipole.
-    fits = (overlaps**2).sum(axis=1) - 0.01 * min(n_removed, 5)
+    fits = (parts**2).sum(axis=1) - 0.01 * min(n_removed, 5)
     share = np.zeros(len(patterns))
     for _ in range(min(_MOST_DIPOLES, len(patterns))):
-        unexplained = (overlaps**2).sum(axis=1)
+        unexplained = (parts**2).sum(axis=1)
         best = np.argmax(fits * (unexplained > 0.3))
         if unexplained[best] <= 0.3 or not dipolarity(fits[best]):
             break
-        direction = overlaps[best] / np.sqrt(unexplained[best])
+        direction = parts[best] / np.sqrt(unexplained[best])
         share += dipolarity(fits[best]) * direction**2
-        overlaps = overlaps - np.outer(overlaps @ direction, direction)
+        parts = parts - np.outer(parts @ direction, direction)
     return share
 
 
@@ -189,9 +204,9 @@ def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatAr
     unmixed = (signal @ axes.T) * np.minimum(2 * energies / (sizes[:, None] + 1e-300), 1)
     # A mixture that is nearly all weak components is no source, and what is left of it would be interference.
     signal = np.where((unmixed**2).sum(axis=1, keepdims=True) > 0.25, unmixed @ axes, signal)
-    return whitener(signal @ signal.T) @ signal
+    return orthonormal(signal)
 
 
-def _ramp(size: FloatArray, start: float, end: float) -> FloatArray:
+def _ramp(size: float, start: float, end: float) -> float:
     """Rise from 0 to 1 between two sizes, on a logarithmic scale."""
-    return np.log(np.clip(size, start, end) / start) / np.log(end / start)
+    return math.log(min(max(size, start), end) / start) / math.log(end / start)

@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 
 from rtdssp.arrays import FloatArray
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.kernels.subspace import whitener
+from rtdssp.kernels.subspace import orthonormal
 from rtdssp.methods.adaptive import AdaptiveEstimator
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
@@ -14,6 +14,7 @@ from rtdssp.methods.intersection import Options, PaperEstimator
 
 _ROUNDS = 10
 _PROBES = 600
+_LONGEST_LAG = 8
 _LEAST_LEADING = 20  # the paper's μ
 _BURST = 3.0  # interference is a burst if its power, where it is on, is this many times its mean
 _PLAIN_LEAK = 30.0  # times the worst source's
@@ -34,8 +35,9 @@ def estimate_whole(
     length = max(1, min(16, len(samples) // 32))
     means = samples[: len(samples) // length * length].reshape(-1, length, len(mean)).mean(axis=1)
     probes, means = (rows[:: max(1, len(rows) // _PROBES)] for rows in (samples, means))
+    run = samples[:: min(max(len(samples) // _PROBES, 1), _LONGEST_LAG)][:_PROBES]
     for _ in range(_ROUNDS):
-        known = estimator.estimate(products, len(samples), nothing, nothing)
+        known = estimator.estimate(products, len(samples), nothing, nothing, run)
         background.observe(probes, means, length, known, estimator.strong, 1.0)
 
     burst = False
@@ -78,7 +80,7 @@ def _leading(
 
 def _within(leading: Components, known: Components) -> Components:
     mixtures = known.filters @ leading.patterns.T
-    return leading.mix(whitener(mixtures @ mixtures.T) @ mixtures)
+    return leading.mix(orthonormal(mixtures))
 
 
 def _by_timing(

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdssp.errors import UserError
 from rtdssp.filters.harmonics import CORRELATION, N_COURSES, harmonic_basis
-from rtdssp.filters.streaming import StreamingDSSP
+from rtdssp.filters.streaming import DeferringDSSP
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Report
 from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class Cleaner(SensorProcessor):
-    filter: StreamingDSSP
+    filter: DeferringDSSP
 
     def __init__(self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None) -> None:
         super().__init__(info, settings, sensors)
@@ -33,7 +33,7 @@ class Cleaner(SensorProcessor):
             n_in, n_out = (given or max(N_COURSES, settings.rank or 0) for given in (n_in, n_out))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            self.filter = StreamingDSSP(
+            self.filter = DeferringDSSP(
                 inside / self._to_si[:, None],
                 info.sfreq,
                 settings.window,
@@ -51,6 +51,9 @@ class Cleaner(SensorProcessor):
         for name in self._bad_at_start:
             self.filter.mark_bad(name)
         self._last = np.zeros((len(model.picks), 1)), np.zeros((len(model.picks), 1))
+
+    def catch_up(self) -> None:
+        self.filter.catch_up()
 
     def finish(self) -> None:
         if self._settings.save_filter:

@@ -105,6 +105,7 @@ class Service:
             self._outputs.publish(cleaned)
             self._ledger.published(len(raw), arrived)
             self._outputs.record(raw, cleaned)
+            self.processor.catch_up()
             for observer in self.observers:
                 observer(raw, cleaned)
             self._budget.spent(now() - started)

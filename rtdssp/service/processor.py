@@ -63,6 +63,9 @@ class Processor(Protocol):
     def process(self, block: Block, hurry: bool) -> Block:
         """Return the same samples, transformed, in ``info.dtype``. In a hurry, put off what can wait."""
 
+    def catch_up(self) -> None:
+        """Do the work that the last block did not have to wait for."""
+
     def snapshot(self) -> Transform:
         """Return the present transform, for another thread to apply to blocks that are skipped."""
 

@@ -65,6 +65,9 @@ class SensorProcessor:
         cleaned = self._apply(self._measured, block)
         return self._converted(block) if self._bypassed else cleaned
 
+    def catch_up(self) -> None:
+        """Most methods leave nothing for later."""
+
     def snapshot(self) -> Transform:
         if self._bypassed:
             return self._converted

@@ -91,6 +91,19 @@ def test_a_channel_marked_bad_has_no_say_until_it_is_marked_good():
     assert stream.bads == {}
 
 
+def test_a_channel_marked_bad_from_the_start_is_still_cleaned():
+    implant, stream = scene("implant"), new_filter()
+    loudest = int(implant.interference.std(axis=1).argmax())
+    stream.mark_bad(loudest)
+    cleaned = stream.process(implant.data)
+    assert_cleaned(cleaned, implant)
+    marked, usual = (
+        relative_difference(output[[loudest], 1000:], implant.truth[[loudest], 1000:])
+        for output in (cleaned, new_filter().process(implant.data))
+    )
+    assert marked < 1.3 * usual
+
+
 def test_a_channel_that_is_very_noisy_from_the_start_is_found():
     quiet, stream = scene(None), new_filter()
     data = quiet.data

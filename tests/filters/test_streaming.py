@@ -9,6 +9,7 @@ from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, r
 
 from rtdssp import StreamingDSSP
 from rtdssp.errors import UserError
+from rtdssp.filters.streaming import DeferringDSSP
 from rtdssp.filters.window import SlidingCovariance
 from rtdssp.kernels import covariance, projection, subspace
 
@@ -23,6 +24,11 @@ def eventful():
     return data
 
 
+def refresh(stream):
+    stream._learner.refresh(*np.zeros((2, 0, 151)))
+    stream._conclude()
+
+
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_output_does_not_depend_on_chunking(options):
     data = eventful()
@@ -33,6 +39,31 @@ def test_output_does_not_depend_on_chunking(options):
             stream.process(data[:, start : start + length]) for start in range(0, data.shape[1], length)
         ]
         np.testing.assert_array_equal(np.hstack(pieces), whole)
+
+
+@pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
+@pytest.mark.parametrize("catch_up_every", [1, 7, 10_000])
+def test_output_does_not_depend_on_when_the_learning_is_done(options, catch_up_every):
+    data, stream, pieces = eventful(), DeferringDSSP(leadfield(), SFREQ, **options), []
+    for number, chunk in enumerate(np.split(data, 1600, axis=1)):
+        pieces.append(stream.process(chunk))
+        if number % catch_up_every == 0:
+            stream.catch_up()
+    np.testing.assert_array_equal(np.hstack(pieces), new_filter(**options).process(data))
+
+
+def test_a_calm_filter_does_no_learning_in_the_chunk_that_it_is_asked_to_clean(monkeypatch):
+    data, stream, refreshed = scene("distant").data, DeferringDSSP(leadfield(), SFREQ), []
+    stream.process(data[:, :2000])
+    stream.catch_up()
+    estimate = stream._learner.estimator.estimate
+    monkeypatch.setattr(stream._learner.estimator, "estimate", lambda *a: refreshed.append(1) or estimate(*a))
+    for chunk in np.split(data[:, 2000:], 600, axis=1):
+        before = len(refreshed)
+        stream.process(chunk)
+        assert len(refreshed) == before
+        stream.catch_up()
+    assert len(refreshed) >= 10
 
 
 def test_output_depends_on_no_later_sample():
@@ -57,9 +88,9 @@ def test_looking_at_the_filter_does_not_change_it():
 def test_the_tracked_subspace_agrees_with_lapack_on_the_same_window():
     stream = new_filter(**PAPER)
     stream.process(scene("distant").data)
-    window = stream._window.total()
+    window = stream._learner.window.total()
     for _ in range(60):  # the weakest of the twenty are noise, close together and slow to converge
-        stream._refresh()
+        refresh(stream)
     parts = np.split(eigh(leadfield() @ leadfield().T)[1][:, ::-1], [PAPER["n_signal"]], axis=1)
     inside, outside = (
         basis @ vectors[:, -20:] / np.sqrt(values[-20:])
@@ -75,10 +106,10 @@ def test_the_tracked_subspace_agrees_with_lapack_on_the_same_window():
 def test_one_step_for_each_refresh_keeps_up_with_the_converged_subspace():
     stream = new_filter(**PAPER)
     assert_cleaned(stream.process(scene("distant").data), scene("distant"), gain=0.9)
-    stream._refresh()
+    refresh(stream)
     tracked = stream.patterns
     for _ in range(60):
-        stream._refresh()
+        refresh(stream)
     assert subspace_angles(tracked, stream.patterns).max() < 1e-3
 
 

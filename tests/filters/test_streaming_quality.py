@@ -11,8 +11,10 @@ from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, r
 from rtdssp import StreamingDSSP, make_leadfield
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three_source_scene
+from rtdssp.simulate.head import Head
 from rtdssp.simulate.planted import plant
 from rtdssp.simulate.scores import error_and_gain, paper_dssp, planted_scores
+from rtdssp.simulate.waveforms import band_noise
 
 ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
 
@@ -44,7 +46,8 @@ def test_input_without_interference_is_left_alone(array):
 
 
 @pytest.mark.parametrize(
-    ("array", "interferer"), [*((array, None) for array in ARRAYS), ("neuromag306", "vns"), ("opm", "vns")]
+    ("array", "interferer"),
+    [(array, None) for array in ARRAYS] + [(array, "vns") for array in ("ctf151", "neuromag306", "opm")],
 )
 def test_spikes_keep_their_height(array, interferer):
     moments = (6.0, 8.5, 11.0, 14.0)
@@ -93,14 +96,35 @@ def test_a_change_of_noise_level_is_followed():
         assert_cleaned(new_filter().process(changed.data), changed, error=0.45, after=9.0)
 
 
-def test_rank_deficient_data_is_cleaned():
-    dental = scene("dental")
-    basis = np.linalg.svd(np.hstack([leadfield(), 1e7 * dental.interference[:, ::9]]), full_matrices=False)[0]
-    keep = basis[:, :80] @ basis[:, :80].T
+@pytest.mark.parametrize(("interferer", "array", "rank"), [("dental", "ctf151", 80), ("vns", "ctf275", 100)])
+def test_rank_deficient_data_is_cleaned(interferer, array, rank):
+    full = scene(interferer, array, sfreq=300.0, seconds=32.0)
+    fields = np.hstack([leadfield(array), 1e7 * full.interference[:, ::9]])
+    basis = np.linalg.eigh(fields @ fields.T)[1][:, -rank:]
     reduced = replace(
-        dental, **{part: keep @ getattr(dental, part) for part in ("signal", "noise", "interference")}
+        full,
+        **{part: basis @ (basis.T @ getattr(full, part)) for part in ("signal", "noise", "interference")},
     )
-    assert_cleaned(new_filter().process(reduced.data), reduced, error=0.5)
+    assert_cleaned(new_filter(array, full.sfreq).process(reduced.data), reduced)
+
+
+@pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(200.0, 10, 0), (300.0, 30, 3), (150.0, 20, 11)])
+def test_distant_sources_that_add_up_to_a_brain_like_field_go_too(sfreq, ratio, seed):
+    distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, imperfect=bool(seed), seed=seed)
+    assert_cleaned(new_filter("kit", sfreq).process(distant.data), distant, error=0.7, gain=0.92)
+
+
+@pytest.mark.parametrize("interferer", ["distant", "dental"])
+@pytest.mark.parametrize("rhythm", ["slow", "rotating"])
+def test_a_large_rhythm_beside_interference_is_not_taken_for_a_part_of_it(interferer, rhythm):
+    noisy, rng = scene(interferer, "kit", imperfect=True), np.random.default_rng(1)
+    head, times = Head.inside(noisy.sensors), np.arange(3200) / SFREQ
+    courses = band_noise(rng, 2, times, 0, 1) if rhythm == "slow" else np.sin(19 * times + [[0], [1.5]])
+    seizure = head.patterns(rng, head.cortex(rng, 2)) @ courses
+    both = replace(noisy, signal=noisy.signal + 5 * seizure * head.rms(noisy.signal) / head.rms(seizure))
+    assert_cleaned(
+        new_filter("kit").process(both.data), both, error=1.0, gain=0.85
+    )  # uncleaned, the error is 20
 
 
 def test_refreshes_leave_no_steps():

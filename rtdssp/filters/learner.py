@@ -1,0 +1,92 @@
+"""The slow half of the streaming filter: all that it learns from the samples that have passed."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+from rtdssp.filters.memory import Memory
+from rtdssp.filters.window import SlidingCovariance
+from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.methods.adaptive import AdaptiveEstimator
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+from rtdssp.methods.intersection import Options, PaperEstimator
+
+
+class Learner:
+    """Up to ``backlog`` tasks may wait. They run in order, on copies of what the filter has gone on to
+    change, so when they run makes no difference to anyone who calls ``catch_up`` before looking."""
+
+    def __init__(self, subspace: SignalSubspace, options: Options, window_length: int, backlog: int) -> None:
+        self.background = Background(subspace)
+        self.estimator = (
+            PaperEstimator(self.background, options)
+            if options.given
+            else AdaptiveEstimator(self.background, options.rank)
+        )
+        self.window = SlidingCovariance(len(subspace.gram), window_length)
+        self.memory = Memory(len(subspace.gram))
+        #: The result of the last refresh, until it is taken.
+        self.found: Components | None = None
+        self._remembers, self._window_length, self._backlog = not options.given, window_length, backlog
+        self._tasks: deque[Callable[[], None]] = deque()
+        self._empty_stages: list[FloatArray] = []
+
+    def catch_up(self) -> None:
+        while self._tasks:
+            self._tasks.popleft()()
+
+    def add(self, stage: FloatArray, count: int) -> FloatArray:
+        """Take the first ``count`` rows of ``stage`` into the window, and return a stage to fill next."""
+
+        def task() -> None:
+            self.window.add(stage[:count])
+            self._empty_stages.append(stage)
+
+        self._queue(task)
+        return self._empty_stages.pop() if self._empty_stages else np.empty_like(stage)
+
+    def slide(self, known: Components) -> None:
+        """Move the window on if a block is full, and remember the interference in the one that leaves."""
+
+        def task() -> None:
+            if not self.window.block_is_full:
+                return
+            block, n_block = self.window.oldest()
+            if n_block and self._remembers:
+                self.memory.absorb(block, n_block, n_block / self._window_length, known, self.noise_of(known))
+            self.window.close_block()
+
+        self._queue(task)
+
+    def refresh(self, hints: FloatArray, probes: FloatArray) -> None:
+        """Bring the patterns and their filters up to date with the window."""
+        self._queue(lambda: self._refresh(hints, probes))
+
+    def survey(
+        self, probes: FloatArray, means: FloatArray, mean_length: int, known: Components, rate: float
+    ) -> None:
+        """Follow the levels of noise and signal, as ``Background.observe`` does."""
+
+        def task() -> None:
+            removed = known if self.found is None else self.found
+            self.background.observe(probes, means, mean_length, removed, self.estimator.strong, rate)
+
+        self._queue(task)
+
+    def noise_of(self, known: Components) -> FloatArray:
+        """Return the variance that sensor noise gives each component's time course."""
+        return known.filters**2 @ self.background.noise + 1e-200
+
+    def _refresh(self, hints: FloatArray, probes: FloatArray) -> None:
+        if n_samples := self.window.n_samples:
+            self.found = self.estimator.estimate(
+                self.window.total(), n_samples, self.memory.factor, hints, probes
+            )
+
+    def _queue(self, task: Callable[[], None]) -> None:
+        self._tasks.append(task)
+        if len(self._tasks) > self._backlog:
+            self._tasks.popleft()()
