@@ -372,6 +372,7 @@ class StreamingDSSP:
             elif self._n_samples >= health.probation[channel] and not self._frozen:
                 del health.probation[channel]
                 self._rewrite(channel, window.regress(channel, self._known, learner.noise_of(self._known)))
+                projector.recentre(channel, probes, self._known)
                 background.noise[channel] = 10 * background.typical_noise[channel]
         if health.reasons != before:
             self._apply_health()
