@@ -40,6 +40,13 @@ def fit_sphere(sensors: Sensors) -> tuple[FloatArray, float] | None:
     return solution[:3], radius
 
 
+def fit_plane(sensors: Sensors) -> tuple[FloatArray, FloatArray]:
+    """Return a flat array's two axes as rows, the longer first, and its normal away from the body."""
+    axes = np.linalg.svd(sensors.positions - sensors.positions.mean(axis=0))[2]
+    # Coil normals point away from the body; a vector sensor's tangential axes drop out of this sum.
+    return axes[:2], axes[2] * (1 if (sensors.orientations @ axes[2]).sum() >= 0 else -1)
+
+
 def fitted(sensors: Sensors) -> SourceSpace:
     """Return a brain-sized volume for a helmet, and a plane below any other array."""
     return helmet(sensors) if fit_sphere(sensors) else _plane_below(sensors)
@@ -53,7 +60,7 @@ def helmet(sensors: Sensors) -> SourceSpace:
     centre, radius = sphere
     gap = float(np.clip(radius - _BRAIN_RADIUS, *_GAPS))
     reach = min(_BRAIN_RADIUS, radius - gap + 0.003)  # heads and helmets are longer than they are wide
-    offsets = _grid([-reach, reach] * 3, reach / 7)
+    offsets = grid([-reach, reach] * 3, reach / 7)
     up = sensors.positions.mean(axis=0) - centre
     distance = np.linalg.norm(offsets, axis=1)
     keep = (distance <= reach * 1.001) & (distance > 0.01)
@@ -69,7 +76,7 @@ def box(sensors: Sensors, limits: Sequence[float]) -> SourceSpace:
         raise UserError("a source space's limits must be in metres, each pair with its lower limit first.")
     spanned = extent[extent > 0]
     spacing = max(_PLANE_SPACING, float(np.prod(spanned) / 2000) ** (1 / max(len(spanned), 1)))
-    return from_points(sensors, _grid(limits, spacing))
+    return from_points(sensors, grid(limits, spacing))
 
 
 def from_points(sensors: Sensors, points: FloatArray) -> SourceSpace:
@@ -88,17 +95,16 @@ def from_points(sensors: Sensors, points: FloatArray) -> SourceSpace:
 
 def _plane_below(sensors: Sensors) -> SourceSpace:
     centre = sensors.positions.mean(axis=0)
-    axes = np.linalg.svd(sensors.positions - centre)[2]
-    # Coil normals point away from the body; a vector sensor's tangential axes drop out of this sum.
-    normal = axes[2] * (1 if (sensors.orientations @ axes[2]).sum() >= 0 else -1)
-    inplane = (sensors.positions - centre) @ axes[:2].T
+    axes, normal = fit_plane(sensors)
+    inplane = (sensors.positions - centre) @ axes.T
     low, high = inplane.min(axis=0) - (0.01, 0.015), inplane.max(axis=0) + np.array([0.01, 0.015])
     spacing = max(_PLANE_SPACING, float(np.sqrt(np.prod(high - low) / 2000)))
-    flat = _grid([low[0], high[0], low[1], high[1], 0, 0], spacing)
+    flat = grid([low[0], high[0], low[1], high[1], 0, 0], spacing)
     lowest = ((sensors.positions - centre) @ normal).min()
-    return SourceSpace(centre + flat[:, :2] @ axes[:2] + (lowest - _PLANE_DEPTH) * normal)
+    return SourceSpace(centre + flat[:, :2] @ axes + (lowest - _PLANE_DEPTH) * normal)
 
 
-def _grid(limits: Sequence[float], spacing: float) -> FloatArray:
+def grid(limits: Sequence[float], spacing: float) -> FloatArray:
+    """Return points about ``spacing`` apart over x0, x1, y0, y1, z0, z1, the limits included."""
     axes = [np.linspace(a, b, round((b - a) / spacing) + 1) for a, b in np.reshape(limits, (3, 2))]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from rtdssp.arrays import BoolArray, FloatArray, IntArray
 from rtdssp.geometry.sensors import Sensors
-from rtdssp.geometry.source_space import fit_sphere
+from rtdssp.geometry.source_space import fit_plane, fit_sphere
 from rtdssp.monitor.messages import Setup
 from rtdssp.streams.units import SHOWN_UNITS, si_factor, to_si
 
@@ -78,14 +78,13 @@ class Layout:
 
 def _axes(sensors: Sensors, centre: FloatArray | None) -> FloatArray:
     """Look at the array from outside, with the device's x axis to the right where that is possible."""
-    middle = sensors.positions.mean(axis=0)
     if centre is None:
-        normal = np.linalg.svd(sensors.positions - middle)[2][2]
-        normal = normal * (1 if (sensors.orientations @ normal).sum() >= 0 else -1)
+        _, normal = fit_plane(sensors)
     else:
         # A helmet reaches further down at the back, so its own axis is nearer "up" than its middle is.
-        axis = np.abs(middle - centre).argmax()
-        normal = np.copysign(np.eye(3)[axis], (middle - centre)[axis])
+        middle = sensors.positions.mean(axis=0) - centre
+        axis = np.abs(middle).argmax()
+        normal = np.copysign(np.eye(3)[axis], middle[axis])
     right = np.eye(3)[int(abs(normal[0]) > 0.9)]
     right = right - (right @ normal) * normal
     right /= np.linalg.norm(right)

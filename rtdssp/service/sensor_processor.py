@@ -16,7 +16,7 @@ from rtdssp.service.settings import FilterSettings
 from rtdssp.service.suppression import SuppressionMeter
 from rtdssp.streams.model import Block, Channel, StreamInfo
 from rtdssp.streams.sensors import described_sensors, is_sensor, with_sensors
-from rtdssp.streams.units import si_factor
+from rtdssp.streams.units import si_factor, to_si
 
 log = logging.getLogger(__name__)
 
@@ -168,13 +168,13 @@ def find_channel(info: StreamInfo, name: str, setting: str) -> int:
 
 def _si_factors(channels: list[Channel]) -> np.ndarray:
     """Only the ratios between channels matter, so one unit for all need not be understood."""
-    factors = {unit: si_factor(unit) for unit in {channel.unit for channel in channels}}
-    if len(factors) > 1 and (unknown := [unit for unit, factor in factors.items() if factor is None]):
+    units = [channel.unit for channel in channels]
+    if len(set(units)) > 1 and (unknown := [unit for unit in units if si_factor(unit) is None]):
         raise UserError(
             f'the sensors have different units, and "{unknown[0]}" is not understood. '
             "Describe each as T, fT, T/m, fT/cm or a power of ten such as -15."
         )
-    return np.array([factors[channel.unit] or 1.0 for channel in channels])
+    return to_si(units)
 
 
 def _as_slice(picks: np.ndarray) -> slice | np.ndarray:

@@ -10,6 +10,7 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.geometry.fields import sarvas
 from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.source_space import grid
 from rtdssp.simulate.head import Head
 from rtdssp.simulate.meg import meg_scene
 from rtdssp.simulate.scene import Scene
@@ -19,15 +20,14 @@ from rtdssp.simulate.waveforms import band_noise, spike_wave
 THREE_SOURCES = np.array([(0, -0.02, 0.103), (0, 0.025, 0.103), (0, 0.01, 0.073)])
 INTERFERER_A, INTERFERER_B = (-0.01, -0.01, -0.06), (-0.01, -0.01, 0.05)
 _CENTRE = np.array([0, 0, 0.04])
-_BOX = np.array([(-0.045, 0.045), (-0.05, 0.05), (0.05, 0.13)])
+_BOX = (-0.045, 0.045, -0.05, 0.05, 0.05, 0.13)
 _SFREQ = 600.0
 _SPIKE_MOMENT = 300e-9
 
 
 def box_voxels(spacing: float = 0.005) -> FloatArray:
     """Return the paper's source space, in its frame."""
-    axes = [np.linspace(low, high, round((high - low) / spacing) + 1) for low, high in _BOX]
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    return grid(_BOX, spacing)
 
 
 def midplane_voxels() -> FloatArray:
