@@ -3,6 +3,7 @@
 Target: under 100 ms for 825 voxels, with the lead field's preparation and the cleaning filter included.
 """
 
+import argparse
 import sys
 import timeit
 
@@ -16,6 +17,7 @@ TARGET = 0.1
 
 
 def main() -> int:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     leadfield = rtdssp.make_leadfield("msg120", SOURCE_PLANE)
     result = rtdssp.dssp(msg_average().data, leadfield)
     sample, rens = result.cleaned[:, np.isclose(TIMES, 0.005)], rtdssp.rens
