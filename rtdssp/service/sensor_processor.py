@@ -44,7 +44,8 @@ class SensorProcessor:
 
         # float32 holds 16-bit integers exactly, but a 32-bit trigger needs float64.
         dtype = np.result_type(info.dtype, np.float32).name
-        self.info = replace(info, dtype=dtype, waits=False, history=settings.history())
+        channels = tuple(replace(c, bad=c.bad or c.name in self._bad_at_start) for c in info.channels)
+        self.info = replace(info, channels=channels, dtype=dtype, waits=False, history=settings.history())
         if model.sensors is not None and described is None:
             self.info = with_sensors(self.info, model.picks, model.sensors)
         self._rows = _as_slice(np.array(rows))

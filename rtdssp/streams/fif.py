@@ -133,9 +133,11 @@ def _as_raw(spool: _Spool, info: Any, first_samp: int) -> Any:
 
 
 def measurement_info(info: StreamInfo) -> Any:
-    """Return a new ``mne.Info`` with the stream's sensors and history."""
+    """Return a new ``mne.Info`` with the stream's sensors, bad channels and history."""
     measurement = (info.measurement or _from_channels(info)).copy()
     _place_sensors(measurement, info)
+    pairs = zip(measurement["ch_names"], info.channels, strict=True)
+    measurement["bads"] = [name for name, channel in pairs if channel.bad]
     add_history(measurement, info.history)
     return measurement
 
@@ -160,8 +162,6 @@ def _from_channels(info: StreamInfo) -> Any:
             ch["loc"] = np.array(channel.loc)
         if channel.coil_type is not None and (is_sensor(channel) or channel.type == "ref_meg"):
             ch["coil_type"] = channel.coil_type
-    pairs = zip(measurement["ch_names"], info.channels, strict=True)
-    measurement["bads"] = [name for name, channel in pairs if channel.bad]
     if info.names != measurement["ch_names"]:
         log.warning("channel names that are repeated or not Latin-1 are changed in the FIF file")
     return measurement

@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Generator
 from contextlib import suppress
+from dataclasses import replace
 from xml.etree import ElementTree as ET
 
 import numpy as np
@@ -191,8 +192,9 @@ class LslSink(Sink):
         self.close()
         marker_name = f"{self._name}-markers"
         # Inlets that recover match on the source id and not on rate or labels, so the id is the same
-        # only for a stream that may continue this one.
-        identity = repr((socket.gethostname(), self._name, info.sfreq, info.dtype, info.channels))
+        # only for a stream that may continue this one. One with other bad channels may.
+        channels = tuple(replace(channel, bad=False) for channel in info.channels)
+        identity = repr((socket.gethostname(), self._name, info.sfreq, info.dtype, channels))
         source_id = f"rtdssp-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         data = pylsl.StreamInfo(
             self._name,

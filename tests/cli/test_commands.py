@@ -10,10 +10,12 @@ import mne
 import numpy as np
 import pytest
 from support.commands import invoke, refusal, rtdssp
+from support.formats import sample_raw
 from support.service import running, sample, without_geometry
-from support.streams import Sender, new_address, wait_for
+from support.streams import Receiver, Sender, new_address, wait_for
 
 from rtdssp.streams.endpoints import whole_file
+from rtdssp.streams.readers import open_recording
 from rtdssp.streams.readers.xdf import XdfRecording
 
 
@@ -166,3 +168,26 @@ def test_reference_and_trigger_channels_of_real_recordings_are_untouched(recordi
     np.testing.assert_array_equal(cleaned.get_data(others), original.get_data(others))
     assert np.isfinite(cleaned.get_data()).all()
     assert cleaned.compensation_grade == original.compensation_grade
+
+
+@pytest.mark.parametrize("name", ["out.fif", "out.xdf"])
+def test_a_channel_named_bad_is_marked_in_the_file_beside_those_that_were(tmp_path, name):
+    raw = sample_raw()
+    raw.info["bads"] = [raw.ch_names[9]]
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    invoke("clean", tmp_path / "a_raw.fif", tmp_path / name, "--bad", raw.ch_names[3].lower())
+    channels = open_recording(tmp_path / name).info.channels
+    assert [k for k, channel in enumerate(channels) if channel.bad] == [3, 9]
+
+
+def test_a_channel_named_bad_is_marked_in_the_live_output_and_not_in_the_raw_recording(transport, tmp_path):
+    source, out, name = new_address("zmq"), new_address(transport), sample().info.names[3]
+    with (
+        running(source, out, bad=name, record_raw=tmp_path / "raw.xdf"),
+        Receiver(out) as receiver,
+        Sender(source, replace(sample().info, waits=True)) as sender,
+    ):
+        sender.send(sample().block(0, 10))
+        receiver.samples(10)
+    assert [channel.name for channel in receiver.infos[0].channels if channel.bad] == [name]
+    assert not any(channel.bad for channel in open_recording(tmp_path / "raw.xdf").info.channels)

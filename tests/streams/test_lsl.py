@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import pylsl
 import pytest
@@ -79,3 +80,11 @@ def test_subscribers_are_dropped_before_an_outlet_is_destroyed_and_get_no_extra_
         other.send(counting_block(info, 0, 5))
         assert len(bystander.samples(5)) == receiver.n_times == 5
         assert not bystander.ends
+
+
+def test_marking_a_channel_bad_keeps_the_id_by_which_viewers_reconnect():
+    address, info, ids = new_address("lsl"), plain_info(), set()
+    for bad in (False, True):
+        with Sender(address, replace(info, channels=(replace(info.channels[0], bad=bad),))) as sender:
+            ids.add(sender.sink._outlet.get_info().source_id())
+    assert len(ids) == 1
