@@ -42,6 +42,14 @@ def match_names(channel_names: Sequence[str], sensor_names: Sequence[str]) -> tu
     return picks, np.array([pairs[pick] for pick in picks], dtype=np.intp)
 
 
+def not_cleaned(channel_names: Sequence[str]) -> str:
+    """Return the warning about MEG channels that no sensor matches."""
+    return (
+        f"{len(channel_names)} of the MEG channels ({_examples(channel_names)}) are NOT CLEANED, and keep "
+        "their interference: the sensors' geometry or the lead field lacks them. Pass one that has them all."
+    )
+
+
 def require_distinct(names: Sequence[str], what: str) -> None:
     for indices in _group(names, set(), str).values():
         _require_one(indices, names, what)

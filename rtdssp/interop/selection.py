@@ -1,5 +1,6 @@
 """Which channels of an ``mne.Info`` are cleaned, and their lead field."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.geometry.forward import Forward
 from rtdssp.geometry.model import build_model
+from rtdssp.geometry.names import not_cleaned
 from rtdssp.interop.leadfield import as_sensors
 
 
@@ -30,6 +32,8 @@ def select(
     good = np.array([name not in info["bads"] for name in model.names])
     if good.sum() < 2:
         raise UserError("fewer than two of the sensors are good. Take some out of info['bads'].")
+    if len(missed := np.setdiff1d(mne.pick_types(info, meg=True, ref_meg=False), model.picks)):
+        warnings.warn(not_cleaned([info["ch_names"][pick] for pick in missed]), stacklevel=3)
     return model.picks[good], _projected(model.leadfield[good], np.array(model.names)[good].tolist(), info)
 
 

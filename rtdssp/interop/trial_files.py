@@ -11,7 +11,7 @@ from rtdssp.interop.instances import clean_trials
 from rtdssp.interop.selection import select
 from rtdssp.methods.intersection import Options
 from rtdssp.report.summary import Summary
-from rtdssp.service.sensor_processor import find_channel
+from rtdssp.service.sensor_processor import find_channel, warnings_logged
 from rtdssp.service.settings import FilterSettings
 from rtdssp.streams.fif import add_history
 from rtdssp.streams.paths import staged
@@ -37,8 +37,9 @@ def cleaned_trial_file(
     info = recording.instances[0].info.copy()
     marked = [info["ch_names"][find_channel(recording.info, name, "bad")] for name in settings.bad]
     info["bads"] = list(dict.fromkeys([*info["bads"], *marked]))
-    picks, leadfield = select(info, settings.sensors, settings.forward, settings.source_space)
-    results = [clean_trials(instance, picks, leadfield, **options) for instance in recording.instances]
+    with warnings_logged():
+        picks, leadfield = select(info, settings.sensors, settings.forward, settings.source_space)
+        results = [clean_trials(instance, picks, leadfield, **options) for instance in recording.instances]
     cleaned = [instance for instance, _ in results]
     for instance in cleaned:
         instance.info["bads"] = info["bads"]

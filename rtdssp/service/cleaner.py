@@ -1,7 +1,6 @@
 """The streaming filter as a processor, for DSSP and for tSSS."""
 
 import logging
-import warnings
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from rtdssp.filters.harmonics import CORRELATION, N_COURSES, harmonic_basis
 from rtdssp.filters.streaming import DeferringDSSP
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Report
-from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor
+from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor, warnings_logged
 from rtdssp.service.settings import FilterSettings
 from rtdssp.streams.model import Block, StreamInfo
 
@@ -31,8 +30,7 @@ class Cleaner(SensorProcessor):
             inside = harmonic_basis(model.sensors)
             n_signal, threshold = inside.shape[1], threshold or CORRELATION
             n_in, n_out = (given or max(N_COURSES, settings.rank or 0) for given in (n_in, n_out))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with warnings_logged():
             self.filter = DeferringDSSP(
                 inside / self._to_si[:, None],
                 info.sfreq,
@@ -44,8 +42,6 @@ class Cleaner(SensorProcessor):
                 settings.rank,
                 ch_names=model.names,
             )
-        for warning in caught:
-            log.warning("%s", " ".join(str(warning.message).split()))
         if settings.load_filter:
             self.filter.load(settings.load_filter)
         for name in self._bad_at_start:

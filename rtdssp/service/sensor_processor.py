@@ -1,7 +1,9 @@
 """What every method's processor shares: it picks the sensors, and passes every other channel through."""
 
 import logging
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +11,13 @@ import numpy as np
 from rtdssp.errors import UserError
 from rtdssp.filters.streaming import StreamingDSSP
 from rtdssp.geometry.model import build_model
-from rtdssp.geometry.names import match_names
+from rtdssp.geometry.names import match_names, not_cleaned
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Command, Report, Transform
 from rtdssp.service.settings import FilterSettings
 from rtdssp.service.suppression import SuppressionMeter
 from rtdssp.streams.model import Block, Channel, StreamInfo
-from rtdssp.streams.sensors import described_sensors, is_sensor, with_sensors
+from rtdssp.streams.sensors import described_sensors, is_meg, is_sensor, with_sensors
 from rtdssp.streams.units import si_factor, to_si
 
 log = logging.getLogger(__name__)
@@ -54,6 +56,10 @@ class SensorProcessor:
         self._meter = SuppressionMeter(len(picks), info.sfreq)
         self._bypassed = False
         log.info("cleaning %d of the %d channels", len(picks), len(info.channels))
+        if missed := [
+            c.name for k, c in enumerate(info.channels) if is_meg(c) and not c.bad and k not in rows
+        ]:
+            log.warning("%s", not_cleaned(missed))
 
     def take_in(self, block: Block) -> None:
         """Most methods need only the blocks that they clean."""
@@ -165,6 +171,16 @@ def find_channel(info: StreamInfo, name: str, setting: str) -> int:
             f'--{setting} names "{name}", which is not one channel of "{info.name}". It has {examples}'
             f"{' and more' * (len(others) > 10)}."
         ) from None
+
+
+@contextmanager
+def warnings_logged() -> Iterator[None]:
+    """Put what the library warns of in the log, once each."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        log.warning("%s", " ".join(message.split()))
 
 
 def _si_factors(channels: list[Channel]) -> np.ndarray:

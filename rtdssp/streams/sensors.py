@@ -7,13 +7,20 @@ from rtdssp.geometry.sensors import MEG_KIND, Sensors, has_position
 from rtdssp.streams.model import Channel, StreamInfo
 
 
+def is_meg(channel: Channel) -> bool:
+    """Tell whether the stream calls a channel a MEG sensor, or places it as one. References are not."""
+    if channel.kind is not None:
+        return channel.kind == MEG_KIND
+    return channel.type.lower() in ("meg", "mag", "grad") if channel.type else _is_placed(channel)
+
+
 def is_sensor(channel: Channel) -> bool:
-    """Tell whether a channel is a positioned MEG sensor. Reference sensors are not."""
-    if channel.kind is None:
-        is_meg = channel.type.lower() in ("", "meg", "mag", "grad")
-    else:
-        is_meg = channel.kind == MEG_KIND
-    return is_meg and bool(channel.coil_type) and channel.loc is not None and has_position(channel.loc)
+    """Tell whether a channel is a positioned MEG sensor."""
+    return is_meg(channel) and _is_placed(channel)
+
+
+def _is_placed(channel: Channel) -> bool:
+    return bool(channel.coil_type) and channel.loc is not None and has_position(channel.loc)
 
 
 def described_sensors(info: StreamInfo) -> Sensors | None:

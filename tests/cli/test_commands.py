@@ -14,6 +14,7 @@ from support.formats import sample_raw
 from support.service import running, sample, without_geometry
 from support.streams import Receiver, Sender, new_address, wait_for
 
+from rtdssp import make_leadfield
 from rtdssp.streams.endpoints import whole_file
 from rtdssp.streams.readers import open_recording
 from rtdssp.streams.readers.xdf import XdfRecording
@@ -191,3 +192,21 @@ def test_a_channel_named_bad_is_marked_in_the_live_output_and_not_in_the_raw_rec
         receiver.samples(10)
     assert [channel.name for channel in receiver.infos[0].channels if channel.bad] == [name]
     assert not any(channel.bad for channel in open_recording(tmp_path / "raw.xdf").info.channels)
+
+
+@pytest.mark.parametrize("name", ["a_raw.fif", "a-ave.fif"])
+@pytest.mark.parametrize("flag", ["--sensors", "--forward"])
+def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatch, flag, name):
+    monkeypatch.chdir(tmp_path)
+    raw = sample_raw()
+    raw.info["bads"] = [raw.ch_names[0]]
+    with mne.use_log_level("error"):
+        (raw if "raw" in name else mne.EvokedArray(raw.get_data(), raw.info)).save(name)
+        part = raw.copy().pick(range(5, 151))
+        part.save("part_raw.fif")
+    np.savez("part.npz", leadfield=make_leadfield(part.info), ch_names=part.ch_names)
+    log = invoke(
+        "clean", name, f"1{name}", flag, "part_raw.fif" if flag == "--sensors" else "part.npz"
+    ).stderr
+    assert re.search(f'warning: 4 of the MEG channels ."{raw.ch_names[1]}", .* NOT CLEANED', log)
+    assert "NOT CLEANED" not in invoke("clean", name, f"2{name}").stderr

@@ -88,3 +88,10 @@ def test_a_forward_solution_can_be_an_object(recordings):
 def test_an_array_is_sent_to_dssp():
     with pytest.raises(UserError, match=r"rtdssp\.dssp"):
         rtdssp.clean(sample().data)
+
+
+def test_meg_channels_that_the_sensors_lack_get_a_warning():
+    evoked = evoked_of(sample_raw())
+    with pytest.warns(UserWarning, match="5 of the MEG channels .* NOT CLEANED") as caught:
+        rtdssp.clean(evoked, sensors=mne.pick_info(evoked.info, range(5, 151)))
+    assert caught[0].filename == __file__
