@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import queue
 import shutil
 import signal
@@ -12,6 +13,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from logging.handlers import QueueHandler
+from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -43,6 +45,11 @@ def logging_to_stderr(log_format: str = "text") -> Iterator[None]:
             with suppress(OSError):
                 sys.stderr.write(render(record))
                 sys.stderr.flush()
+        try:
+            sys.stderr.flush()
+        except OSError:  # the terminal has closed, and Python would fail the exit for what it cannot flush
+            with Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stderr.fileno())
 
     writer = threading.Thread(target=write, name="log", daemon=True)
     writer.start()
@@ -114,14 +121,17 @@ def status_line(status: Callable[[], "Status"]) -> Iterator[None]:
 
 @contextmanager
 def on_signal(stop: Callable[[], None]) -> Iterator[None]:
-    """Call ``stop`` on SIGINT or SIGTERM. A second Ctrl-C ends the process at once."""
+    """Call ``stop`` on SIGINT, SIGTERM or SIGHUP. A second Ctrl-C ends the process at once."""
 
     def handle(number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)
         stop()
 
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        numbers.append(signal.SIGHUP)
+    previous = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:

@@ -1,8 +1,13 @@
 """The service as it is deployed: in a process of its own, among other programs."""
 
 import json
+import os
 import shlex
 import signal
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +18,11 @@ import pyxdf
 import zmq
 from support.commands import RELAXED, Process, invoke, rtdssp
 from support.service import running, sample
+from support.stimulation import TRIGGER, stimulation
 from support.streams import PATIENCE, Receiver, Sender, free_port, new_address, wait_for
 
 from rtdssp import make_leadfield
+from rtdssp.cli.console import on_signal
 from rtdssp.service.processor import Command
 from rtdssp.streams.readers import open_recording
 
@@ -200,3 +207,46 @@ def test_the_example_clients_work_against_the_service(tmp_path):
         assert "152 channels at 600 Hz\n" in lsl_receiver.finish()
         assert "1200 samples received" in lsl_receiver.output
     sample().assert_cleaned(pyxdf.load_xdf(tmp_path / "clean.xdf")[0][0]["time_series"].T)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="this system has no SIGHUP")
+def test_a_closed_terminal_stops_the_service_in_good_order(tmp_path):
+    source, out, spine = new_address("zmq"), new_address("zmq"), stimulation()
+    command = [sys.executable, "-m", "rtdssp", "run", "--in", source, "--out", out, *RELAXED]
+    command += ["--events", TRIGGER, "--save-average", "a-ave.fif", "--record-raw", "raw.xdf"]
+    terminal, line = os.openpty()
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    with (
+        sighup(signal.SIG_DFL),
+        subprocess.Popen(command, stdout=line, stderr=line, cwd=tmp_path, env=buffered) as service,
+        ExitStack() as stack,
+    ):
+        stack.callback(service.kill)
+        os.close(line)
+        with os.fdopen(terminal, "rb") as screen:
+            assert any(b"ready; waiting for" in text for text in screen)
+            receiver = stack.enter_context(Receiver(out))
+            stack.enter_context(Sender(source, replace(spine.info, waits=True))).send(*spine.blocks())
+            receiver.samples(spine.data.shape[1])
+        service.send_signal(signal.SIGHUP)
+        assert service.wait(PATIENCE) == 0
+    spine.assert_cleaned(mne.read_evokeds(tmp_path / "a-ave.fif", 0, verbose="error").data)
+    assert "footer" in pyxdf.load_xdf(tmp_path / "raw.xdf")[0][0]
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="this system has no SIGHUP")
+def test_under_nohup_a_closed_terminal_stops_nothing():
+    stop = threading.Event()
+    with sighup(signal.SIG_IGN), on_signal(stop.set):
+        signal.raise_signal(signal.SIGHUP)
+    assert not stop.is_set()
+
+
+@contextmanager
+def sighup(disposition):
+    """Child processes inherit it, and the tests themselves may run under nohup."""
+    previous = signal.signal(signal.SIGHUP, disposition)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGHUP, previous)
