@@ -12,6 +12,8 @@ from rtdssp.cli.options import given, setting_options
 from rtdssp.service.config import read_config
 from rtdssp.service.settings import RunSettings
 
+_INCOMPLETE = 3  # an exit status of its own, after which services/rtdssp.service does not restart
+
 
 @click.command("run")
 @click.argument("config", required=False, metavar="[CONFIG.toml]", type=click.Path(path_type=Path))
@@ -44,3 +46,5 @@ def command(config: Path | None, **flags: Any) -> None:
             counts.samples_skipped,
             counts.gaps,
         )
+    if any(recording.incomplete for recording in service.status().recordings):
+        click.get_current_context().exit(_INCOMPLETE)

@@ -26,6 +26,10 @@ class RecordingStatus:
     n_lost: int
     problem: str  # empty while samples are reaching the disk
 
+    @property
+    def incomplete(self) -> bool:
+        return bool(self.n_lost or self.problem)
+
 
 class Recorder:
     """A file sink behind a bounded queue. What cannot be written is counted, and marked in the file."""
@@ -67,7 +71,7 @@ class Recorder:
         self._closing.set()
         self._thread.join()
         status = self.status()
-        if status.n_lost or status.problem:
+        if status.incomplete:
             log.error(
                 "%s is INCOMPLETE: %s", self._path, status.problem or f"{status.n_lost} samples are missing"
             )

@@ -250,3 +250,16 @@ def sighup(disposition):
         yield
     finally:
         signal.signal(signal.SIGHUP, previous)
+
+
+def test_an_incomplete_recording_gives_a_status_that_systemd_does_not_restart(tmp_path):
+    source, out, folder = new_address("zmq"), new_address("zmq"), tmp_path / "disk"
+    folder.mkdir()
+    with rtdssp("run", "--in", source, "--out", out, "--record-raw", folder / "raw.fif", *RELAXED) as service:
+        service.expect("ready; waiting for")
+        folder.rmdir()
+        with Receiver(out) as receiver, Sender(source, replace(sample().info, waits=True)) as sender:
+            sender.send(sample().block(0, 10))
+            receiver.samples(10)
+        assert "raw.fif is INCOMPLETE" in service.finish(signal.SIGTERM, status=3)
+    assert "RestartPreventExitStatus=3\n" in (ROOT / "services/rtdssp.service").read_text()

@@ -49,13 +49,13 @@ class Process:
         wait_for(lambda: text in self.output or not self._reader.is_alive(), 3 * PATIENCE)  # may compile
         assert text in self.output, self.output
 
-    def finish(self, number=None):
-        """Wait for a clean exit, after a signal if one is given, and return the output."""
+    def finish(self, number=None, status=0):
+        """Wait for an orderly exit, after a signal if one is given, and return the output."""
         if number is not None:
             self.popen.send_signal(number)
         code = self.popen.wait(3 * PATIENCE)
         self._reader.join()
-        assert code == 0 and "Traceback" not in self.output, self.output
+        assert code == status and "Traceback" not in self.output, self.output
         return self.output
 
     def interrupt(self):
