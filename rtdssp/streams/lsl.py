@@ -18,6 +18,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import description
 from rtdssp.streams.clock import ClockMap, now
 from rtdssp.streams.limits import MAX_CHANNELS, check_shape
+from rtdssp.streams.lsl_hint import NameHint
 from rtdssp.streams.lsl_teardown import drop_subscribers
 from rtdssp.streams.model import Block, End, Event, Marker, Sink, StreamInfo
 
@@ -110,15 +111,17 @@ class LslSource:
         self.n_malformed = 0
 
     def events(self) -> Generator[Event | None, None, None]:
-        shunned, until = "", 0.0
+        shunned, until, hint = "", 0.0, NameHint(self._name)
         while True:
             answers = resolve(self._name, 0.6)
             candidates = [found for found in answers if found.uid() != shunned or now() > until]
             if not candidates:
                 if answers:
                     time.sleep(_POLL * 2)  # it answers at once, so resolving would spin
+                hint.missed()
                 yield None
                 continue
+            hint.close()
             found = candidates[0]
             if len(candidates) > 1:
                 log.warning(

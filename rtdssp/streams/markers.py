@@ -15,6 +15,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import wire
 from rtdssp.streams.address import Address
 from rtdssp.streams.lsl import LslMarkers, resolve
+from rtdssp.streams.lsl_hint import NameHint
 from rtdssp.streams.model import Block, Event, Marker, Source, StreamInfo
 from rtdssp.streams.zeromq import connect_input, make_socket
 
@@ -70,9 +71,10 @@ class WithMarkers:
             self._error = error
 
     def _follow_lsl(self, stop: threading.Event) -> None:
-        has_connected = False
+        has_connected, hint = False, NameHint(self._address.target)
         while not stop.wait(_POLL):
             for found in resolve(self._address.target, 0.6)[:1]:
+                hint.close()
                 try:
                     with suppress(LostError, LslTimeoutError):
                         inlet = LslMarkers(found)
@@ -88,6 +90,7 @@ class WithMarkers:
                 if not stop.is_set():
                     log.warning("the marker stream %s is gone; waiting for it to return", self._address)
                     stop.wait(0.6)  # an outlet still answers while it closes
+            hint.missed()
 
     def _follow_zmq(self, stop: threading.Event) -> None:
         endpoint = self._address.target

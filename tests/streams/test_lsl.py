@@ -6,9 +6,12 @@ import pytest
 from support.streams import Receiver, Sender, counting_block, new_address, plain_info, wait_for
 
 from rtdssp.errors import UserError
+from rtdssp.streams import lsl_hint
+from rtdssp.streams.address import parse_address
 from rtdssp.streams.description import parse_xml
 from rtdssp.streams.lsl import LslSource
 from rtdssp.streams.lsl_teardown import drop_subscribers
+from rtdssp.streams.markers import WithMarkers
 from rtdssp.streams.model import Block, Marker
 
 
@@ -88,3 +91,24 @@ def test_marking_a_channel_bad_keeps_the_id_by_which_viewers_reconnect():
         with Sender(address, replace(info, channels=(replace(info.channels[0], bad=bad),))) as sender:
             ids.add(sender.sink._outlet.get_info().source_id())
     assert len(ids) == 1
+
+
+@pytest.mark.parametrize("role", ["samples", "markers"])
+def test_a_mistyped_name_gets_one_hint_and_is_still_waited_for(role, monkeypatch, caplog):
+    monkeypatch.setattr(lsl_hint, "_DELAY", 0.0)
+    live = new_address("lsl")
+    typed = f"lsl://{live.removeprefix('lsl://').upper()}"
+    seen = pylsl.ContinuousResolver()  # handed to the hint once it knows the stream, however long that takes
+    monkeypatch.setattr(pylsl, "ContinuousResolver", lambda: seen)
+    receiver = Receiver(typed if role == "samples" else new_address("zmq"))
+    if role == "markers":
+        receiver.source = WithMarkers(receiver.source, parse_address(typed))
+    with Sender(live, plain_info()):
+        wait_for(lambda: live in [f"lsl://{found.name()}" for found in seen.results()])
+        with receiver:
+            wait_for(lambda: f"Did you mean {live}?" in caplog.text)
+            assert not receiver.infos
+            if role == "samples":
+                with Sender(typed, plain_info()):
+                    wait_for(lambda: receiver.infos)
+    assert caplog.text.count("In reach: ") == 1
