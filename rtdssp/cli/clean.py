@@ -30,6 +30,7 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
 
     A FIF file of averages or epochs stays one. An XDF file that rtdssp has cleaned already is only converted.
     """
+    from rtdssp.cli.compiling import compile_notice
     from rtdssp.report.summary import Summary
     from rtdssp.streams.endpoints import whole_file
     from rtdssp.streams.paths import staged
@@ -39,7 +40,7 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
     settings = FilterSettings.parse(given(flags))
     _check_paths(source, output, report, settings)
     stop = threading.Event()
-    with logging_to_stderr():
+    with logging_to_stderr(), compile_notice():
         # The report's file is claimed first and kept last, so a failure anywhere leaves neither file.
         with on_signal(stop.set), ExitStack() as stack:
             page = stack.enter_context(staged(report, settings.overwrite)) if report else None

@@ -27,12 +27,18 @@ def command(config: Path | None, **flags: Any) -> None:
         settings = RunSettings.parse((read_config(config) if config else {}) | given(flags))
     stop = threading.Event()
     with logging_to_stderr(settings.log_format), on_signal(stop.set):
+        from rtdssp.cli.compiling import compile_notice
         from rtdssp.monitor.access import read_token
         from rtdssp.monitor.process import Monitor
         from rtdssp.service.assembly import live_service, tune_interpreter
 
         monitor = Monitor(*settings.monitor, read_token(settings.monitor_token)) if settings.monitor else None
-        with monitor or nullcontext(), live_service(settings) as service, status_line(service.status):
+        with (
+            compile_notice(),
+            monitor or nullcontext(),
+            live_service(settings) as service,
+            status_line(service.status),
+        ):
             if monitor:
                 monitor.watch(service)
             tune_interpreter()

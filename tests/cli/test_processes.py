@@ -263,3 +263,18 @@ def test_an_incomplete_recording_gives_a_status_that_systemd_does_not_restart(tm
             receiver.samples(10)
         assert "raw.fif is INCOMPLETE" in service.finish(signal.SIGTERM, status=3)
     assert "RestartPreventExitStatus=3\n" in (ROOT / "services/rtdssp.service").read_text()
+
+
+@pytest.mark.parametrize("command", ["run", "clean"])
+def test_a_first_start_says_that_it_compiles(command, sample_file, tmp_path):
+    words = ("--in", new_address("zmq"), "--out") if command == "run" else (sample_file,)
+    empty_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with rtdssp(command, *words, tmp_path / "a.fif", env=empty_cache) as process:
+        wait_for(lambda: "compiling the filter" in process.output)
+
+
+def test_a_later_start_does_not_say_that_it_compiles(sample_file, tmp_path):
+    for name in ("first.fif", "second.fif"):
+        with rtdssp("clean", sample_file, tmp_path / name) as process:
+            output = process.finish()
+    assert "compiling" not in output
