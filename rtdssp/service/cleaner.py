@@ -1,6 +1,8 @@
 """The streaming filter as a processor, for DSSP and for tSSS."""
 
 import logging
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -17,10 +19,20 @@ log = logging.getLogger(__name__)
 
 
 class Cleaner(SensorProcessor):
+    """``paths`` name the file of each stream's filter in turn."""
+
     filter: DeferringDSSP
 
-    def __init__(self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None) -> None:
+    def __init__(
+        self,
+        info: StreamInfo,
+        settings: FilterSettings,
+        sensors: Sensors | None,
+        paths: Iterator[Path],
+        live: bool,
+    ) -> None:
         super().__init__(info, settings, sensors)
+        self._paths, self._live, self._finished = paths, live, False
         model = self.model
         inside, n_signal, threshold = model.leadfield, settings.n_signal, settings.threshold
         n_in, n_out = settings.n_in, settings.n_out
@@ -52,8 +64,19 @@ class Cleaner(SensorProcessor):
         self.filter.catch_up()
 
     def finish(self) -> None:
+        self._finished = True
         if self._settings.save_filter:
-            self.filter.save(self._settings.save_filter, overwrite=self._settings.overwrite)
+            path = next(self._paths)
+            self.filter.save(path, overwrite=self._settings.overwrite)
+            log.info("wrote %s", path)
+
+    def close(self) -> None:
+        """What a live stream has taught is saved however the stream ends."""
+        if self._live and not self._finished:
+            try:
+                self.finish()
+            except UserError as error:
+                log.error("the filter is NOT SAVED: %s", error)
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         if block.gap is not None:

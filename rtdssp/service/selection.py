@@ -32,11 +32,12 @@ def prepare_processor(
     artifact = load_artifact(settings)
     if settings.method in ("dssp", "tsss"):
         warm_up()
+    saved = settings.save_average if settings.events else settings.save_filter
+    paths = numbered(saved, settings.overwrite) if saved else iter(())
     if settings.events:
-        paths = numbered(settings.save_average, settings.overwrite) if settings.save_average else iter(())
         return lambda info: StimulusProcessor(info, settings, sensors, artifact, average_sinks, paths)
     if artifact is not None:
         return lambda info: ProjectingProcessor(info, settings, sensors, artifact)
     if settings.method == "anc":
         return lambda info: CancellingProcessor(info, settings, sensors)
-    return lambda info: Cleaner(info, settings, sensors)
+    return lambda info: Cleaner(info, settings, sensors, paths, live=average_sinks is not None)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import pyxdf
 from support.service import running, sample, without_geometry
+from support.stimulation import offline
 from support.streams import Receiver, Sender, new_address, wait_for
 
 from rtdssp.service import loop
@@ -103,3 +104,18 @@ def test_a_first_stream_without_geometry_is_an_error_and_spoils_no_file(tmp_path
     ):
         wait_for(lambda: sender.sink.tick() or service.status().state == "stopped")
     assert path.read_text() == "keep"
+
+
+def test_each_streams_filter_is_saved_though_the_last_stream_is_unusable(tmp_path, caplog):
+    caplog.set_level("INFO", "rtdssp")
+    source, info = new_address("zmq"), sample().info
+    with running(source, tmp_path / "clean.xdf", save_filter=tmp_path / "f.npz") as service:
+        for total, sent in enumerate((info, replace(info, sfreq=1200.0), without_geometry(info)), start=1):
+            with Sender(source, sent) as sender:
+                sender.send(Block(sample().data, 100 * total + np.arange(1200) / sent.sfreq))
+                wait_for(lambda total=total: service.status().counts.samples_in == 1200 * total)
+            state_becomes(service, "waiting")
+    assert sorted(path.name for path in tmp_path.glob("*.npz")) == ["2-f.npz", "f.npz"]
+    for path in tmp_path.glob("*.npz"):
+        assert caplog.messages.count(f"wrote {path}") == 1
+        sample().assert_cleaned(offline(info, sample().blocks(100), load_filter=path)[0], slice(0, 100))
