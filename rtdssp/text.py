@@ -1,4 +1,4 @@
-"""The one place where users' text files are decoded."""
+"""The one place where users' text files are decoded, and durations are written for them."""
 
 import codecs
 import logging
@@ -15,6 +15,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def duration(seconds: float) -> str:
+    """Write a length of time, which for an average may be a few milliseconds."""
+    return f"{seconds:.1f} s" if round(seconds, 3) >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
 def read_text(path: Path) -> str:

@@ -11,6 +11,7 @@ from rtdssp.cli.console import log, logging_to_stderr, on_signal
 from rtdssp.cli.options import file_options, given, open_input, setting_options
 from rtdssp.errors import UserError
 from rtdssp.service.settings import FilterSettings
+from rtdssp.text import duration
 
 if TYPE_CHECKING:
     from rtdssp.report.summary import Summary
@@ -67,7 +68,7 @@ def command(source: Path, output: Path, report: Path | None, reading: dict[str, 
                 from rtdssp.report.page import render
 
                 page.write_text(render(summary, source, output, settings.history()), "utf-8", "replace")
-        log.info("wrote %s (%.1f s)", output, recording.n_times / recording.info.sfreq)
+        log.info("wrote %s (%s)", output, duration(recording.n_times / recording.info.sfreq))
         if report:
             log.info("wrote %s", report)
 

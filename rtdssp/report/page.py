@@ -12,6 +12,7 @@ import numpy as np
 
 from rtdssp.report import figures
 from rtdssp.report.summary import Summary
+from rtdssp.text import duration
 
 _SECTIONS = (
     (
@@ -33,7 +34,7 @@ def render(summary: Summary, source: Path, output: Path, history: str) -> str:
     """Return the page. ``history`` is the JSON record of the settings."""
     record = json.loads(history)
     facts = (
-        f"{summary.duration:.1f} s at {summary.info.sfreq:g} Hz · {len(summary.names)} of "
+        f"{duration(summary.duration)} at {summary.info.sfreq:g} Hz · {len(summary.names)} of "
         f"{len(summary.info.channels)} channels cleaned · written to {output.name}"
     )
     bads = [(name, reason, f"{time:.1f} s") for name, (reason, time) in summary.bads.items()]

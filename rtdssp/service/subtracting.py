@@ -1,6 +1,7 @@
 """Processors that subtract a spatial filter found outside the streaming engine: SSP and noise cancelling."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,6 +95,10 @@ class ProjectingProcessor(SubtractingProcessor):
         weights = self._scale * ~self._marked
         filters = np.linalg.pinv(self._patterns * weights[:, None]) * weights
         self._subtractor.install(Components(self._patterns.T, filters))
+
+    def _state(self) -> Report:
+        # The subtractor takes the patterns up only with its next sample.
+        return replace(super()._state(), rank=self._patterns.shape[1])
 
     def _reset(self) -> None:
         super()._reset()

@@ -210,3 +210,13 @@ def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatc
     ).stderr
     assert re.search(f'warning: 4 of the MEG channels ."{raw.ch_names[1]}", .* NOT CLEANED', log)
     assert "NOT CLEANED" not in invoke("clean", name, f"2{name}").stderr
+
+
+def test_a_short_average_is_reported_in_milliseconds(tmp_path):
+    raw = sample_raw()
+    with mne.use_log_level("error"):
+        mne.EvokedArray(raw.get_data(stop=24), raw.info).save(tmp_path / "a-ave.fif")
+    log = invoke(
+        "clean", tmp_path / "a-ave.fif", tmp_path / "b-ave.fif", "--report", tmp_path / "a.html"
+    ).stderr
+    assert "b-ave.fif (40 ms)" in log and "40 ms at 600 Hz" in (tmp_path / "a.html").read_text("utf-8")

@@ -12,3 +12,8 @@ def test_sensors_can_come_from_an_xdf_recording(tmp_path):
     make_processor = prepare_processor(FilterSettings.parse({"sensors": str(tmp_path / "earlier.xdf")}))
     processor = make_processor(without_geometry(sample().info))
     sample().assert_cleaned(processor.process(sample().block(), hurry=False).data)
+
+
+def test_ssp_reports_its_rank_before_the_first_sample():
+    settings = FilterSettings.parse({"method": "ssp", "artifact": "point:0.1,0,-0.3"})
+    assert prepare_processor(settings)(sample().info).report().rank == 3

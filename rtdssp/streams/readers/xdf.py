@@ -18,6 +18,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import description
 from rtdssp.streams.model import DTYPES, Block, Marker, StreamInfo
 from rtdssp.streams.xdf import MAGIC, Tag
+from rtdssp.text import duration
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +78,8 @@ class XdfRecording:
         if len(chosen) == 1:
             return chosen[0]
         listing = "; ".join(
-            f'{number}: "{s.name}", {s.n_channels} channels, {s.n_times / s.sfreq:.1f} s at {s.sfreq:g} Hz'
+            f'{number}: "{s.name}", {s.n_channels} channels, {duration(s.n_times / s.sfreq)} '
+            f"at {s.sfreq:g} Hz"
             for number, s in signals.items()
         )
         problem = "several streams" if chosen else f'no signal stream "{wanted}"'
