@@ -39,9 +39,11 @@ def command(
     allow_key: tuple[str, ...],
 ) -> None:
     """Play a recording as a live stream, once every output has a subscriber."""
+    from rtdssp.geometry.projectors import applied_projectors
     from rtdssp.streams.curve import load_keys
     from rtdssp.streams.endpoints import open_sink
     from rtdssp.streams.playback import replay
+    from rtdssp.streams.sensors import is_meg
 
     if not 0 < speed < math.inf:
         raise UserError(f"--speed must be a positive number, not {speed:g}.")
@@ -53,5 +55,13 @@ def command(
         keys = load_keys(Path(key) if key else None, None, [Path(path) for path in allow_key])
         sinks = [stack.enter_context(closing(open_sink(address, keys))) for address in addresses]
         recording = open_input(file, sensors, reading)
+        if applied_projectors(
+            recording.info.measurement, [c.name for c in recording.info.channels if is_meg(c)]
+        ):
+            log.warning(
+                "SSP projectors have been applied to %s, and a stream cannot say so: `run` will remove part "
+                "of the signal. Use `rtdssp clean`, or replay the data without them",
+                file,
+            )
         log.info("%s: waiting for a subscriber on %s", recording.info, ", ".join(map(str, addresses)))
         log.info("sent %d samples", replay(recording, sinks, stop, speed, loop))

@@ -11,6 +11,7 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.forward import Forward
 from rtdssp.geometry.model import build_model
 from rtdssp.geometry.names import not_cleaned
+from rtdssp.geometry.projectors import projected
 from rtdssp.interop.leadfield import as_sensors
 
 
@@ -34,18 +35,4 @@ def select(
         raise UserError("fewer than two of the sensors are good. Take some out of info['bads'].")
     if len(missed := np.setdiff1d(mne.pick_types(info, meg=True, ref_meg=False), model.picks)):
         warnings.warn(not_cleaned([info["ch_names"][pick] for pick in missed]), stacklevel=3)
-    return model.picks[good], _projected(model.leadfield[good], np.array(model.names)[good].tolist(), info)
-
-
-def _projected(leadfield: FloatArray, names: list[str], info: Any) -> FloatArray:
-    """Apply the projectors that the data has been through, or the signal would seem to lie outside."""
-    import mne
-
-    applied = [proj.copy() for proj in info["projs"] if proj["active"]]
-    if not applied:
-        return leadfield
-    for proj in applied:
-        proj["active"] = False
-    with mne.use_log_level("error"):
-        carrier = mne.EvokedArray(leadfield, mne.create_info(names, 1.0, "mag"))
-        return carrier.add_proj(applied).apply_proj().data
+    return model.picks[good], projected(model.leadfield, model.names, info)[good]

@@ -9,6 +9,7 @@ import numpy as np
 from rtdssp.errors import UserError
 from rtdssp.filters.harmonics import CORRELATION, N_COURSES, harmonic_basis
 from rtdssp.filters.streaming import DeferringDSSP
+from rtdssp.geometry.projectors import projected
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Report
 from rtdssp.service.sensor_processor import ChunkFilter, SensorProcessor, warnings_logged
@@ -39,7 +40,7 @@ class Cleaner(SensorProcessor):
         if settings.method == "tsss":
             if model.sensors is None:
                 raise UserError("tsss needs the sensors' positions. Give them with --sensors.")
-            inside = harmonic_basis(model.sensors)
+            inside = projected(harmonic_basis(model.sensors), model.names, info.measurement)
             n_signal, threshold = inside.shape[1], threshold or CORRELATION
             n_in, n_out = (given or max(N_COURSES, settings.rank or 0) for given in (n_in, n_out))
         with warnings_logged():

@@ -11,6 +11,7 @@ from rtdssp.filters.canceller import Canceller
 from rtdssp.filters.evoked_method import EvokedMethod
 from rtdssp.filters.health import MARKED
 from rtdssp.filters.subtractor import Subtractor, removed_by
+from rtdssp.geometry.projectors import projected
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.methods.components import Components
 from rtdssp.methods.intersection import Options
@@ -43,7 +44,11 @@ class SubtractingProcessor(SensorProcessor):
         return EvokedMethod(s.method, self._scale, leadfield, options, n_before, self._references)
 
     def _in_our_units(self, artifact: KnownArtifact) -> FloatArray:
-        return artifact.fields(self.model, self.info.sfreq, ~self._marked) / self._to_si[:, None]
+        fields = artifact.fields(self.model, self.info.sfreq, ~self._marked)
+        return (
+            projected(fields, self.model.names, self.info.measurement, self._bad_at_start)
+            / self._to_si[:, None]
+        )
 
     def _clean(self, chunk: np.ndarray) -> np.ndarray:
         return self._subtractor.process(chunk)

@@ -15,9 +15,11 @@ from support.service import running, sample, without_geometry
 from support.streams import Receiver, Sender, new_address, wait_for
 
 from rtdssp import make_leadfield
+from rtdssp.geometry.fields import biot_savart
 from rtdssp.streams.endpoints import whole_file
 from rtdssp.streams.readers import open_recording
 from rtdssp.streams.readers.xdf import XdfRecording
+from rtdssp.streams.sensors import described_sensors
 
 
 def read(path):
@@ -220,3 +222,54 @@ def test_a_short_average_is_reported_in_milliseconds(tmp_path):
         "clean", tmp_path / "a-ave.fif", tmp_path / "b-ave.fif", "--report", tmp_path / "a.html"
     ).stderr
     assert "b-ave.fif (40 ms)" in log and "40 ms at 600 Hz" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def projected_recording(path, data):
+    """Save ``data`` without a distant source's three fields; return the matrix that took them out."""
+    raw = sample_raw()
+    raw[:151, :] = biot_savart(described_sensors(sample().info), (0.1, 0, -0.3)) @ sample().signal[:3]
+    raw.info["bads"] = [raw.ch_names[0]]
+    with mne.use_log_level("error"):
+        raw.add_proj(mne.compute_proj_raw(raw, n_mag=3))
+        matrix = mne.EvokedArray(np.eye(152), raw.info).apply_proj().data[:151, :151]
+        raw[:151, :] = data
+        raw.apply_proj().save(path)
+    return matrix
+
+
+@pytest.mark.parametrize("method", ["dssp", "tsss"])
+def test_applied_projectors_cost_no_signal(tmp_path, method):
+    matrix = projected_recording(tmp_path / "a_raw.fif", sample().data[:151])
+    invoke("clean", tmp_path / "a_raw.fif", tmp_path / "b_raw.fif", "--method", method)
+    signal, cleaned = (
+        (matrix @ sample().signal)[1:, 600:],
+        read(tmp_path / "b_raw.fif").get_data()[1:151, 600:],
+    )
+    assert np.linalg.norm(cleaned - signal) < 0.1 * np.linalg.norm(sample().interference[:, 600:])
+    assert np.vdot(cleaned, signal) / np.vdot(signal, signal) > 0.9
+
+
+def test_ssp_removes_what_applied_projectors_have_left_of_a_source(tmp_path):
+    field = biot_savart(described_sensors(sample().info), (0, 0.1, -0.2)) @ sample().signal[:3]
+    field *= sample().interference.std() / field.std()
+    projected_recording(tmp_path / "a_raw.fif", field)
+    invoke(
+        "clean",
+        tmp_path / "a_raw.fif",
+        tmp_path / "b_raw.fif",
+        "--method",
+        "ssp",
+        "--artifact",
+        "point:0,0.1,-0.2",
+    )
+    before, after = (
+        read(tmp_path / name).get_data()[1:151].std(axis=1) for name in ("a_raw.fif", "b_raw.fif")
+    )
+    assert after.max() < 1e-3 * before.max()
+
+
+def test_replay_warns_that_a_stream_loses_applied_projectors(tmp_path):
+    projected_recording(tmp_path / "a_raw.fif", sample().data[:151])
+    with rtdssp("replay", tmp_path / "a_raw.fif", "--out", new_address("zmq")) as replay:
+        replay.expect("waiting for a subscriber")
+    assert "warning: SSP projectors" in replay.output
