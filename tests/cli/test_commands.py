@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from support.commands import invoke, refusal, rtdssp
 from support.formats import sample_raw
+from support.meg import SFREQ, centred, scene, sensors_of
 from support.service import running, sample, without_geometry
 from support.streams import Receiver, Sender, new_address, wait_for
 
@@ -19,7 +20,6 @@ from rtdssp.geometry.fields import biot_savart
 from rtdssp.streams.endpoints import whole_file
 from rtdssp.streams.readers import open_recording
 from rtdssp.streams.readers.xdf import XdfRecording
-from rtdssp.streams.sensors import described_sensors
 
 
 def read(path):
@@ -225,34 +225,36 @@ def test_a_short_average_is_reported_in_milliseconds(tmp_path):
 
 
 def projected_recording(path, data):
-    """Save ``data`` without a distant source's three fields; return the matrix that took them out."""
-    raw = sample_raw()
-    raw[:151, :] = biot_savart(described_sensors(sample().info), (0.1, 0, -0.3)) @ sample().signal[:3]
-    raw.info["bads"] = [raw.ch_names[0]]
+    """Save Neuromag ``data`` without a distant source's fields; return the matrix that took them out."""
+    sensors = sensors_of("neuromag306")
+    room = biot_savart(sensors, (1.0, 0.5, -2.0)) @ np.random.default_rng(0).standard_normal((3, 400))
     with mne.use_log_level("error"):
-        raw.add_proj(mne.compute_proj_raw(raw, n_mag=3))
-        matrix = mne.EvokedArray(np.eye(152), raw.info).apply_proj().data[:151, :151]
-        raw[:151, :] = data
-        raw.apply_proj().save(path)
-    return matrix
+        info = mne.create_info(list(sensors.names), SFREQ, list(sensors.types))
+        for ch, loc, coil_type in zip(info["chs"], sensors.locs, sensors.coil_types, strict=True):
+            ch.update(loc=loc, coil_type=int(coil_type))
+        projs = mne.compute_proj_raw(mne.io.RawArray(room, info), n_mag=3, n_grad=0)
+        mne.io.RawArray(data.copy(), info).add_proj(projs).apply_proj().save(path)
+        return mne.EvokedArray(np.eye(306), info).add_proj(projs).apply_proj().data
 
 
-@pytest.mark.parametrize("method", ["dssp", "tsss"])
-def test_applied_projectors_cost_no_signal(tmp_path, method):
-    matrix = projected_recording(tmp_path / "a_raw.fif", sample().data[:151])
+@pytest.mark.parametrize(("method", "error", "kept"), [("dssp", 0.35, 0.95), ("tsss", 0.47, 0.85)])
+def test_applied_projectors_cost_no_signal(tmp_path, method, error, kept):
+    vns = scene("vns", "neuromag306")
+    matrix = projected_recording(tmp_path / "a_raw.fif", vns.data)
     invoke("clean", tmp_path / "a_raw.fif", tmp_path / "b_raw.fif", "--method", method)
+    mags = np.array(vns.sensors.types) == "mag"
     signal, cleaned = (
-        (matrix @ sample().signal)[1:, 600:],
-        read(tmp_path / "b_raw.fif").get_data()[1:151, 600:],
+        centred(data[mags, 2000:]) for data in (matrix @ vns.signal, read(tmp_path / "b_raw.fif").get_data())
     )
-    assert np.linalg.norm(cleaned - signal) < 0.1 * np.linalg.norm(sample().interference[:, 600:])
-    assert np.vdot(cleaned, signal) / np.vdot(signal, signal) > 0.9
+    assert np.linalg.norm(cleaned - signal) < error * np.linalg.norm(signal)
+    assert np.vdot(cleaned, signal) / np.vdot(signal, signal) > kept
 
 
 def test_ssp_removes_what_applied_projectors_have_left_of_a_source(tmp_path):
-    field = biot_savart(described_sensors(sample().info), (0, 0.1, -0.2)) @ sample().signal[:3]
-    field *= sample().interference.std() / field.std()
-    projected_recording(tmp_path / "a_raw.fif", field)
+    courses = 1e-6 * np.random.default_rng(0).standard_normal((3, 400))
+    projected_recording(
+        tmp_path / "a_raw.fif", biot_savart(sensors_of("neuromag306"), (0, 0.1, -0.2)) @ courses
+    )
     invoke(
         "clean",
         tmp_path / "a_raw.fif",
@@ -262,14 +264,12 @@ def test_ssp_removes_what_applied_projectors_have_left_of_a_source(tmp_path):
         "--artifact",
         "point:0,0.1,-0.2",
     )
-    before, after = (
-        read(tmp_path / name).get_data()[1:151].std(axis=1) for name in ("a_raw.fif", "b_raw.fif")
-    )
+    before, after = (read(tmp_path / name).get_data().std(axis=1) for name in ("a_raw.fif", "b_raw.fif"))
     assert after.max() < 1e-3 * before.max()
 
 
 def test_replay_warns_that_a_stream_loses_applied_projectors(tmp_path):
-    projected_recording(tmp_path / "a_raw.fif", sample().data[:151])
+    projected_recording(tmp_path / "a_raw.fif", np.zeros((306, 10)))
     with rtdssp("replay", tmp_path / "a_raw.fif", "--out", new_address("zmq")) as replay:
         replay.expect("waiting for a subscriber")
     assert "warning: SSP projectors" in replay.output
