@@ -34,8 +34,13 @@ def run(
     The two take turns, a second of data at a time, so that they meet the same machine.
     """
     stream, refreshes, ours, bare = StreamingDSSP(leadfield, sfreq, window), [], [], []
-    refresh = stream._refresh
-    stream._refresh = lambda: refreshes.append(seconds(refresh))
+    estimate, install = stream._learner._refresh, stream._install
+
+    def timed_install(known: object) -> None:  # a refresh is the estimate and its installation
+        refreshes[-1] += seconds(lambda: install(known))
+
+    stream._learner._refresh = lambda *hints: refreshes.append(seconds(lambda: estimate(*hints)))
+    stream._install = timed_install
     total = np.zeros((len(leadfield),) * 2, order="F")
     patterns = np.asfortranarray(np.random.default_rng(0).standard_normal((len(leadfield), 6)))
 
@@ -112,17 +117,20 @@ def endurance(hours: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hours", type=float, help="run the endurance check over this much data instead")
-    hours = parser.parse_args().hours
+    parser.add_argument("--array", choices=ARRAYS, action="append", help="default: all, and 1,000 channels")
+    options = parser.parse_args()
     with threadpool_limits(1):
-        if hours:
-            return endurance(hours)
+        if options.hours:
+            return endurance(options.hours)
         print(
             "| Array | Times real time | Chunk, ms | 99th percentile, ms | Bare BLAS, ms | Over bare "
             "| Refresh, ms | With a 100 s window | Two SVDs, s | Over a refresh |\n" + "|---" * 10 + "|"
         )
-        for array, sfreq in ARRAYS.items():
-            chunks = [block.data for block in Workload(array, 24).blocks()]
+        for array in options.array or ARRAYS:
+            sfreq, chunks = ARRAYS[array], [block.data for block in Workload(array, 24).blocks()]
             report(f"{array}, {sfreq / 1000:g} kHz", make_leadfield(array), chunks, sfreq)
+        if options.array:
+            return None
         directions = helmet_directions(1000)
         dense = Sensors.from_points([str(number) for number in range(1000)], 0.11 * directions, directions)
         data, rng = meg_scene(None, dense, sfreq=1000.0, seconds=18.0).data, np.random.default_rng(0)

@@ -2,8 +2,11 @@
 
 from enum import Enum
 
+from rtdssp.streams.clock import now
+
 # A new filter refreshes every few blocks. Putting that off would only leave more samples uncleaned.
 _START_TIME, _START_ALLOWANCE = 1.0, 0.15
+_BACKLOG_TIME = 2.0
 
 
 class Pace(Enum):
@@ -17,6 +20,20 @@ class Budget:
         self.seconds = seconds
         self._cost = 0.0
         self._skipping = False
+        self._forgiven_until = 0.0
+
+    def forgive_backlog(self) -> None:
+        """Clean what has queued up while the filter was being built, and skip none of it."""
+        self._forgiven_until = now() + _BACKLOG_TIME
+
+    def counts_from(self, arrived: float, superseded: bool) -> float:
+        """Return the time from which a block's wait counts."""
+        if not self._forgiven_until:
+            return arrived
+        time = now()
+        if not superseded or time > self._forgiven_until:
+            self._forgiven_until = 0.0
+        return time
 
     def pace(self, waited: float, superseded: bool, age: float) -> Pace:
         """Decide on a block that arrived ``waited`` seconds ago, ``age`` seconds of data into its stream.

@@ -71,7 +71,7 @@ class Intake:
         return Arrival(Block.join(blocks), first.time, superseded)
 
     def proceed(self) -> None:
-        """Let the source subscribe: the caller is ready for the stream that it last described."""
+        """Start a replay, which waits until the caller is ready for the stream that it has described."""
         self._proceed.set()
 
     def stop(self) -> None:
@@ -107,7 +107,8 @@ class Intake:
                     gaps.interrupt()
                     self._proceed.clear()
                     self._put(event, arrived)
-                    if not self._abandoned:
+                    # Hardware does not wait, so what it sends while the filter is being built must be queued.
+                    if event.waits and not self._abandoned:
                         self._proceed.wait()
                 elif isinstance(event, Block):
                     for block in gaps.split(event):

@@ -70,7 +70,8 @@ class Service:
                         self._pass_on(block, arrival.time, arrival.superseded)
                     case Arrival(StreamInfo() as info):
                         self._begin(info, stop)
-                        intake.proceed()
+                        if info.waits:
+                            intake.proceed()
                     case Arrival(End(reason)):
                         self._end(reason)
                 if now() - self._ticked > _TICK:
@@ -90,6 +91,7 @@ class Service:
 
     def _pass_on(self, raw: Block, arrived: float, superseded: bool) -> None:
         started = now()
+        arrived = self._budget.counts_from(arrived, superseded)
         self._count_in(raw, arrived)
         pace = self._budget.pace(started - arrived, superseded, self._age)
         if self.processor is not None:
@@ -182,6 +184,9 @@ class Service:
                 raise
             log.error("the new stream cannot be cleaned and is not published: %s", error)
         self._outputs.open(info, self.processor.info if self.processor else None)
+        self._review()
+        if not info.waits:
+            self._budget.forgive_backlog()
 
     def _end(self, reason: str) -> None:
         if self._ledger.state != "waiting":
@@ -237,9 +242,11 @@ class Service:
 
     def _announce(self, text: str) -> None:
         """Write a marker, at the time of the next sample, to every output."""
-        if self._ledger.stream is None or self.processor is None:
+        if self._ledger.stream is None:
             return
         markers = [Marker(now() if self._next_time is None else self._next_time, text)]
-        cleaned = Block.of_markers(self.processor.info, markers)
-        self._outputs.publish(cleaned)
+        cleaned = None
+        if self.processor is not None:
+            cleaned = Block.of_markers(self.processor.info, markers)
+            self._outputs.publish(cleaned)
         self._outputs.record(Block.of_markers(self._ledger.stream, markers), cleaned)

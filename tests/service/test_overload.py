@@ -10,9 +10,10 @@ from io import FileIO
 import numpy as np
 import pyxdf
 from support.service import running, sample
-from support.streams import Receiver, Sender, counting_block, new_address, plain_info, wait_for
+from support.streams import PATIENCE, Receiver, Sender, counting_block, new_address, plain_info, wait_for
 
 from rtdssp.service.budget import Budget, Pace
+from rtdssp.service.cleaner import Cleaner
 from rtdssp.service.intake import Intake
 from rtdssp.service.recorder import Recorder
 from rtdssp.streams.xdf import XdfSink
@@ -85,7 +86,6 @@ def test_the_input_queue_is_bounded():
 
     intake = Intake(source := Endless(), 0.025, max_bytes=120_000)  # ten blocks
     wait_for(lambda: intake.take(1.0))
-    intake.proceed()
     for n_taken in range(50):
         wait_for(lambda n=n_taken: source.n_made >= n + 10)
         assert source.n_made <= n_taken + 11
@@ -142,3 +142,25 @@ def test_a_hung_disk_holds_a_bounded_queue_and_never_the_caller(tmp_path):
     status = recorder.status()
     assert status.n_lost > 80_000 and status.n_written + status.n_lost == 100_000
     assert len(pyxdf.load_xdf(tmp_path / "a.xdf")[0][0]["time_stamps"]) == status.n_written
+
+
+def test_what_hardware_sends_while_the_filter_is_being_built_is_cleaned_and_recorded(
+    transport, tmp_path, monkeypatch
+):
+    source, sent, build = new_address(transport), threading.Event(), Cleaner.__init__
+
+    def slow_build(*arguments, **options):
+        assert sent.wait(PATIENCE)
+        build(*arguments, **options)
+
+    monkeypatch.setattr(Cleaner, "__init__", slow_build)
+    monkeypatch.setattr("rtdssp.service.budget._BACKLOG_TIME", PATIENCE)
+    with (
+        running(source, tmp_path / "clean.xdf", max_latency=0.05) as service,
+        Sender(source, sample().info) as sender,
+    ):
+        sender.send(*sample().blocks(12))
+        sent.set()
+        wait_for(lambda: service.status().counts.samples_in == 1200)
+    assert service.status().counts.samples_skipped == 0
+    sample().assert_cleaned(pyxdf.load_xdf(tmp_path / "clean.xdf")[0][0]["time_series"].T)
