@@ -8,7 +8,7 @@ from rtdssp.kernels.subspace import jacobi_svd
 from rtdssp.methods.components import Components
 
 # In windows. At the default 10 s, a stimulator that rests for 5 min keeps a third of its evidence.
-LIFETIME = 30.0
+_LIFETIME = 30.0
 _ACTIVE = 3.0  # times a filter's own noise
 
 
@@ -31,7 +31,7 @@ class Memory:
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > _ACTIVE * n_samples
         new = turns[active] @ responses / np.sqrt(powers[active, None])
-        rows = np.vstack([self.factor * np.exp(-0.5 * share / LIFETIME), new])
+        rows = np.vstack([self.factor * np.exp(-0.5 * share / _LIFETIME), new])
         _, sizes, mixture = jacobi_svd(filters @ rows.T)
         self.factor = mixture[sizes**2 > n_samples] @ rows
 

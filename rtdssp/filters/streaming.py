@@ -23,6 +23,7 @@ from rtdssp.methods.intersection import Options
 _INTERVAL_TIME = 0.25
 _FIRST_TIME = 0.025  # from the start, or from the guard's first catch, to the next refresh
 _LAG_TIME = 0.02  # from the end of an interval until what was learned from it takes effect
+_STEADY_TIME = 5.0  # after so long without an onset, and a whole window, intervals double
 _NOISE_TIME = 2.0
 _MEAN_TIME = 0.025
 _SETTLING_TIME = 0.25
@@ -282,12 +283,15 @@ class StreamingDSSP:
         shortest = max(self._samples(_FIRST_TIME), _LEAST_INTERVAL if self._n_samples else _FIRST_INTERVAL)
         growing = max(self._n_calm // (4 if self._n_calm == self._n_samples else 1), shortest)
         self._interval = min(longest, growing)
+        probe_stride = max(self._interval // _PROBES_PER_REFRESH, 1)
+        if self._n_calm > max(self._window_length, self._samples(_STEADY_TIME)):
+            self._interval = min(2 * longest, max(self._learner.window.block_length, longest))
         # In calm, refreshes and surveys take turns, which halves both their cost and the longest delay.
         self._calm = self._n_calm > 12 * longest
         self._probes_seen = int(self._projector.state["n_probes"])
         self._projector.begin_interval(
             self._interval,
-            probe_stride=max(self._interval // _PROBES_PER_REFRESH, 1),
+            probe_stride,
             mean_length=min(self._samples(_MEAN_TIME), self._interval // 4),
         )
 
@@ -326,7 +330,7 @@ class StreamingDSSP:
         self._n_surveyed = n_new = int(projector.state["n_probes"]) - self._probes_seen
         if n_new > 1 and len(projector.means()) and self._is_learning:
             self._learner.survey(
-                projector.centred_probes(n_new),
+                projector.centred_probes(min(n_new, 24)),
                 projector.means().copy(),
                 int(projector.state["mean_length"]),
                 self._known,
@@ -352,7 +356,7 @@ class StreamingDSSP:
     def _check_health(self, n_new: int) -> None:
         projector, health, learner = self._projector, self._health, self._learner
         before, background, window = health.reasons, learner.background, learner.window
-        health.find_faults(projector.probes(max(n_new, _PROBES_PER_REFRESH)), background)
+        health.find_faults(projector.probes(_PROBES_PER_REFRESH), background)
         needed = max(self._samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
         waiting = before.keys() - health.marked if projector.state["n_probes"] >= min(needed, 128) else ()
         for channel in sorted(waiting):

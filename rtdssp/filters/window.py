@@ -8,23 +8,23 @@ from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import add_outer_products, close_block, mirror, symmetric_product
 from rtdssp.methods.components import Components
 
-N_BLOCKS = 10
+_N_BLOCKS = 10
 
 
 class SlidingCovariance:
-    """The sum of products over ``N_BLOCKS`` blocks and the open one.
+    """The sum of products over ``_N_BLOCKS`` blocks and the open one.
 
     Nothing is ever subtracted from it: it is summed afresh from the blocks, so a burst leaves no rounding
     error behind once it has left the window.
     """
 
     def __init__(self, n_channels: int, n_samples: int) -> None:
-        self.block_length = max(n_samples // N_BLOCKS, 1)
+        self.block_length = max(n_samples // _N_BLOCKS, 1)
         self._total = np.zeros((n_channels, n_channels))
         self._closed = np.zeros_like(self._total)
-        self._blocks = np.zeros((N_BLOCKS, n_channels, n_channels))
+        self._blocks = np.zeros((_N_BLOCKS, n_channels, n_channels))
         self._shape = np.zeros(2, dtype=np.int32)
-        self._counts = deque([0] * N_BLOCKS, maxlen=N_BLOCKS)
+        self._counts = deque([0] * _N_BLOCKS, maxlen=_N_BLOCKS)
         self._oldest = self._n_open = 0
 
     @property
@@ -52,7 +52,7 @@ class SlidingCovariance:
     def close_block(self) -> None:
         close_block(self._total, self._closed, self._blocks, self._oldest)
         self._counts.append(self._n_open)
-        self._oldest, self._n_open = (self._oldest + 1) % N_BLOCKS, 0
+        self._oldest, self._n_open = (self._oldest + 1) % _N_BLOCKS, 0
 
     def regress(self, channel: int, known: Components, noise: FloatArray) -> FloatArray:
         """Return a channel's share of each component by the window alone."""

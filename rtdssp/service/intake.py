@@ -46,11 +46,17 @@ class Intake:
     def finished(self) -> bool:
         return self._done and not self._queue and self._error is None
 
-    def take(self, timeout: float) -> Arrival | None:
-        """Return the next event, or raise what the source raised."""
+    def wait(self, timeout: float) -> None:
+        """Return when there is something to take, or after ``timeout``."""
         with self._changed:
             if not self._queue and not self._done:
                 self._changed.wait(timeout)
+
+    def take(self, timeout: float) -> Arrival | None:
+        """Return the next event, or raise what the source raised."""
+        if not self._queue:
+            self.wait(timeout)
+        with self._changed:
             if not self._queue:
                 if self._error is not None:
                     raise self._error

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 Observer = Callable[[Block, Block], None]
 
 _TICK = 0.02
+_DELIVERY = 0.002  # after a block is published, the cores are left to the threads that deliver it
 _REVIEW_INTERVAL = 0.5
 _STALL = 2.0
 _SUBSCRIBER_GRACE = 5.0
@@ -68,6 +69,9 @@ class Service:
                 match arrival := intake.take(_TICK):
                     case Arrival(Block() as block):
                         self._pass_on(block, arrival.time, arrival.superseded)
+                        if self.processor is not None:
+                            intake.wait(_DELIVERY)
+                            self.processor.catch_up()
                     case Arrival(StreamInfo() as info):
                         self._begin(info, stop)
                         if info.waits:
@@ -107,7 +111,6 @@ class Service:
             self._outputs.publish(cleaned)
             self._ledger.published(len(raw), arrived)
             self._outputs.record(raw, cleaned)
-            self.processor.catch_up()
             for observer in self.observers:
                 observer(raw, cleaned)
             self._budget.spent(now() - started)

@@ -183,7 +183,7 @@ def test_in_a_hurry_refreshes_wait_and_cleaning_goes_on():
     first = stream.process(distant.data[:, :2400])
     stream.hurry = True
     assert_cleaned(np.hstack([first, stream.process(distant.data[:, 2400:])]), distant, after=12.0)
-    assert stream.n_postponed == 16
+    assert stream.n_postponed == 8
 
 
 def test_new_offsets_after_a_gap_are_not_taken_for_a_source():
