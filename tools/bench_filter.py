@@ -106,6 +106,7 @@ def endurance(hours: float) -> None:
     # Refreshes after an onset fall at other moments, so the two windows are not cut at the same sample.
     difference = np.linalg.norm(windows[0] - windows[1]) / np.linalg.norm(windows[1])
     print(f"  window covariance differs by {difference:.3f}")
+    print(f"  rank {veteran.rank} and {novice.rank}")
     for name, cleaned in (("veteran", old), ("fresh", new)):
         error, truth = (
             x - x.mean(axis=1, keepdims=True)

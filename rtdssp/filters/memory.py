@@ -7,8 +7,9 @@ from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd
 from rtdssp.methods.components import Components
 
-# In windows. At the default 10 s, a stimulator that rests for 5 min keeps a third of its evidence.
-_LIFETIME = 30.0
+# In windows. Evidence lasts for one to two generations: at the default 10 s, longer than a stimulator's
+# rest of 5 min. If it faded instead, a large burst would be remembered for hours.
+_GENERATION = 33.0
 _ACTIVE = 3.0  # times a filter's own noise
 
 
@@ -20,20 +21,35 @@ class Memory:
     """
 
     def __init__(self, n_channels: int) -> None:
-        self.factor = np.zeros((0, n_channels))
+        self._young = self._old = np.zeros((0, n_channels))
+        self._age = 0.0
+
+    @property
+    def factor(self) -> FloatArray:
+        return np.vstack([self._young, self._old])
+
+    def start_from(self, factor: FloatArray) -> None:
+        self._young = factor
 
     def absorb(
         self, block: FloatArray, n_samples: int, share: float, known: Components, noise: FloatArray
     ) -> None:
         """Take in a block that is ``share`` of a window long. ``noise`` is each filter's noise variance."""
         filters = known.filters / np.sqrt(noise)[:, None]
+
+        def condensed(rows: FloatArray) -> FloatArray:
+            _, sizes, mixture = jacobi_svd(filters @ rows.T)
+            return mixture[sizes**2 > n_samples] @ rows
+
         responses = symmetric_product(filters, block)
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > _ACTIVE * n_samples
         new = turns[active] @ responses / np.sqrt(powers[active, None])
-        rows = np.vstack([self.factor * np.exp(-0.5 * share / _LIFETIME), new])
-        _, sizes, mixture = jacobi_svd(filters @ rows.T)
-        self.factor = mixture[sizes**2 > n_samples] @ rows
+        self._young, self._old = condensed(np.vstack([self._young, new])), condensed(self._old)
+        self._age += share
+        if self._age >= _GENERATION:
+            self._young, self._old, self._age = self._young[:0], self._young, 0.0
 
     def rewrite(self, channel: int, weights: FloatArray) -> None:
-        self.factor[:, channel] = self.factor @ weights
+        for rows in (self._young, self._old):
+            rows[:, channel] = rows @ weights

@@ -35,7 +35,7 @@ class Projector:
         scale = subspace.scale
         n, slots = len(scale), max_rank + k.GUARD_SLOTS
         self.max_rank = max_rank
-        self.active = np.zeros(0, dtype=bool)  # which components were on when they were installed
+        self._active = np.zeros(0, dtype=bool)
         self._states = np.zeros(1, dtype=k.STATE)
         self.state = state = self._states[0]
         self._channels = np.zeros((k.CHANNEL_ROWS, n))
@@ -120,6 +120,10 @@ class Projector:
         hits[channels] = errors[channels] = sizes[channels] = 0
         return found
 
+    def active_patterns(self) -> FloatArray:
+        """Return the patterns that were on when they were installed, and the guard's."""
+        return np.vstack([self._vectors[k.PATTERN, : len(self._active)][self._active], self.guard_patterns()])
+
     def guard_patterns(self) -> FloatArray:
         rank = self.state["rank"]
         return self._vectors[k.PATTERN, rank : rank + self.state["n_guards"]].copy()
@@ -140,6 +144,9 @@ class Projector:
         state, channels, rank = self.state, self._channels, len(known)
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
+        recent = self.centred_probes(32)
+        if adaptive and rank > 1:
+            known = known.by_activity(recent, background.noise)
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
         vectors[k.PATTERN], vectors[k.STRICT], vectors[k.QUIET] = known.patterns, known.filters, quiet.filters
         patterns = known.patterns * channels[k.HEALTHY]
@@ -156,9 +163,9 @@ class Projector:
         tolerated = min(_TOLERATED_LOSS, max(_MOST_LOSS - loss, 1e-9))
         state["tolerance"] = tolerated / max(added_loss, tolerated)
 
-        powers = ((self.centred_probes(16) @ known.filters.T) ** 2).sum(axis=0) / 16
+        powers = ((recent[-16:] @ known.filters.T) ** 2).sum(axis=0) / 16
         noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
-        self.active = (powers > 3 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
+        self._active = (powers > 3 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
         components[k.EVIDENCE], components[k.GAIN] = n_window, 1.0
         components[k.POWER] = powers * state["leak_rate"]
         components[k.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2

@@ -114,13 +114,12 @@ class StreamingDSSP:
     @property
     def rank(self) -> int:
         """The number of components being removed now; remembered sources that are off do not count."""
-        return int(self._projector.active.sum() + self._projector.state["n_guards"])
+        return len(self._projector.active_patterns())
 
     @property
     def patterns(self) -> FloatArray:
         """The field of each of those components at its usual size, shape (n_channels, rank)."""
-        rows = np.vstack([self._known.patterns[self._projector.active], self._projector.guard_patterns()])
-        return (rows / self._subspace.scale).T
+        return (self._projector.active_patterns() / self._subspace.scale).T
 
     @property
     def matrix(self) -> FloatArray:
@@ -198,7 +197,7 @@ class StreamingDSSP:
             trend_time=self._window_length / self._sfreq / 4 if options.given else None,
         )
         self._projector.set_health(self._health)
-        self._frozen = self._surveys_turn = False
+        self._frozen = self._surveys_turn = self._is_loaded = False
         self._n_surveyed: int | None = None  # the probes of a survey that has yet to take effect
         self._n_samples = self._n_calm = 0  # since the start, and since the guard last caught a source
         self._install(Components.none(n_channels))
@@ -227,7 +226,8 @@ class StreamingDSSP:
             saved.seconds * self._sfreq,
         )
         learner.background.assume(saved.noise * scale**2)
-        learner.memory.factor = patterns * np.sqrt(evidence)
+        learner.memory.start_from(patterns * np.sqrt(evidence))
+        self._is_loaded = True
         learner.estimator.start_from(patterns)
         self._install(Components.through(patterns, learner.background.precision), round(evidence))
 
@@ -301,9 +301,7 @@ class StreamingDSSP:
         self._n_samples += count
         self._n_calm += count
         # At first the output's offset follows the input's mean; later that would let slow interference in.
-        settled = (
-            self._frozen or len(learner.memory.factor) > 0 or self._n_samples > self._samples(_SETTLING_TIME)
-        )
+        settled = self._frozen or self._is_loaded or self._n_samples > self._samples(_SETTLING_TIME)
         projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
         self._flush()
         learner.slide(self._known)

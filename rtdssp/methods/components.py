@@ -46,6 +46,18 @@ class Components:
             np.vstack([self.patterns, other.patterns]), np.vstack([self.filters, other.filters])
         )
 
+    def by_activity(self, recent: FloatArray, noise: FloatArray) -> Self:
+        """Return the same filter in components that are uncorrelated in ``recent`` samples and in ``noise``.
+
+        A source that is off then has a component to itself, which can fade out.
+        """
+        root = whitener((self.filters * noise) @ self.filters.T)
+        if len(root) < len(self):
+            return self
+        turns = jacobi_svd(root @ self.filters @ recent.T)[0] @ root
+        turns /= np.linalg.norm(turns, axis=1, keepdims=True)
+        return type(self)(np.asarray(np.linalg.solve(turns.T, self.patterns)), turns @ self.filters)
+
     def refit(self, channel: int, gram: FloatArray, cross: FloatArray, noise: FloatArray) -> FloatArray:
         """Regress a channel on the time courses, from their mean products with themselves and with it.
 

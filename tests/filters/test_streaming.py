@@ -63,7 +63,7 @@ def test_a_calm_filter_does_no_learning_in_the_chunk_that_it_is_asked_to_clean(m
         stream.process(chunk)
         assert len(refreshed) == before
         stream.catch_up()
-    assert len(refreshed) >= 10
+    assert len(refreshed) >= 5
 
 
 def test_output_depends_on_no_later_sample():

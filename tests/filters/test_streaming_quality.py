@@ -78,6 +78,23 @@ def test_a_source_is_remembered_while_it_is_off_and_costs_nothing_meanwhile():
     assert_cleaned(stream.process(pulses.data), pulses, after=7.0)
 
 
+def test_a_source_that_is_off_does_not_count_beside_one_that_is_on():
+    distant, stream = scene("distant", "ctf275"), new_filter("ctf275", window=2.0)
+    stream.process(scene("border", "ctf275", ratio=1e4).data[:, :600])
+    cleaned, fresh = stream.process(distant.data), new_filter("ctf275", window=2.0)
+    assert_cleaned(cleaned, distant, error=1.2 * error_and_gain(fresh.process(distant.data), distant)[0])
+    assert stream.rank == fresh.rank and len(stream._known) > len(fresh._known)
+
+
+def test_long_after_a_huge_burst_the_filter_equals_a_fresh_one():
+    border, veteran, fresh = scene("border"), new_filter(window=1.0), new_filter(window=1.0)
+    veteran.process(scene("pulse_train", ratio=1e4).data[:, :2400])
+    for _ in range(5):  # 80 windows in all
+        old, new = (stream.process(border.data) for stream in (veteran, fresh))
+    assert_cleaned(old, border, gain=0.9)
+    assert len(veteran._known) == len(fresh._known) and relative_difference(old, new) < 0.1
+
+
 def test_offsets_and_drift_change_little():
     distant, rng = scene("distant"), np.random.default_rng(0)
     drift = 1e-13 * rng.standard_normal((151, 1)) * np.linspace(0, 10, 3200)
