@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from rtdssp import dssp, make_leadfield
 from rtdssp.simulate.msg import SOURCE_PLANE, msg_average
 from rtdssp.simulate.scene import Scene
+from rtdssp.simulate.scores import paper_options
 from rtdssp.simulate.stimulus_artifacts import ARTIFACTS
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "quality.md"
@@ -21,9 +22,8 @@ LEADFIELD = make_leadfield("msg120", SOURCE_PLANE)
 GRID = [
     (z, 20, 20, t) for z, t in itertools.product((12, 16, 20, 26, 32, 38, 46), (0.8, 0.9, 0.95, 0.99, 0.999))
 ]
-STRENGTHS = np.linalg.eigvalsh(LEADFIELD @ LEADFIELD.T)
-FIXED = (int((1e-3 * STRENGTHS[-1] < STRENGTHS).sum()), 20, 20, 0.99)
-SEEDS = range(3)
+FIXED = paper_options(LEADFIELD)
+SEEDS = range(5)
 
 
 def errors(scene: Scene, options: tuple = ()) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.subspace import diagonalise, jacobi_svd, white_patterns, whitener
+from rtdssp.kernels.subspace import diagonalise, jacobi_svd, orthonormal, white_patterns, whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Components:
         return type(self)(
             np.vstack([self.patterns, other.patterns]), np.vstack([self.filters, other.filters])
         )
+
+    def within(self, others: Self) -> Self:
+        """Return the mixtures of ``others`` whose time courses are nearest to ours."""
+        return others.mix(orthonormal(self.filters @ others.patterns.T))
 
     def by_activity(self, recent: FloatArray, noise: FloatArray) -> Self:
         """Return the same filter in components that are uncorrelated in ``recent`` samples and in ``noise``.

@@ -37,6 +37,17 @@ def test_whatever_is_left_out_is_chosen_from_the_data(options):
     assert_cleaned(result.cleaned, distant)
 
 
+@pytest.mark.parametrize("ratio", [3, 10, 100])
+def test_steady_brain_activity_is_not_taken_for_part_of_a_burst(ratio):
+    pulses = scene("pulse_train", ratio=ratio, imperfect=True)
+    assert_cleaned(dssp(pulses.data, leadfield()).cleaned, pulses, error=0.6, gain=0.97)
+
+
+def test_distant_sources_that_add_up_to_a_brain_like_field_go_too():
+    distant = scene("distant", "kit", ratio=10)
+    assert_cleaned(dssp(distant.data, leadfield("kit")).cleaned, distant, error=0.7, gain=0.9)
+
+
 def test_sensor_offsets_stay_and_the_interference_mean_goes():
     pulses = scene("pulse_train")
     offsets = 1e-10 * np.random.default_rng(0).standard_normal((151, 1))
@@ -54,18 +65,18 @@ def test_sources_are_kept_however_far_they_stand_above_the_noise(n_sources, nois
     assert np.linalg.norm(dssp(data, leadfield()).cleaned - data) < 0.02 * np.linalg.norm(data)
 
 
-@pytest.mark.parametrize("n_trials", [200, 20_000])
-def test_spinal_averages_are_cleaned_as_well_as_by_the_best_setting_on_the_whole(n_trials):
+@pytest.mark.parametrize(("n_trials", "seed"), [(200, 1), (2000, 1), (20_000, 1), (20_000, 6), (20_000, 7)])
+def test_spinal_averages_are_cleaned_as_well_as_by_the_best_setting(n_trials, seed):
     fields, ratios = make_leadfield("msg120", SOURCE_PLANE), []
     grid = [(zeta, 20, 20, threshold) for zeta in (12, 20, 32, 46) for threshold in (0.8, 0.95)]
-    for average in (msg_average(n_trials, artifact, seed=1) for artifact in ARTIFACTS):
+    for average in (msg_average(n_trials, artifact, seed=seed) for artifact in ARTIFACTS):
         best = min(np.linalg.norm(dssp(average.data, fields, *o).cleaned - average.truth) for o in grid)
         cleaned = dssp(average.data, fields).cleaned
         ratios.append(np.linalg.norm(cleaned - average.truth) / best)
         assert np.vdot(cleaned - average.noise, average.signal) > 0.85 * np.vdot(
             average.signal, average.signal
         )
-    assert np.mean(ratios) < 1.15 and max(ratios) < 1.5
+    assert max(ratios) < 1.3
 
 
 @pytest.mark.parametrize("data", [np.zeros((151, 50)), np.ones((151, 1)), np.eye(151)[:, :2]])
