@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from papers.page import refreshed, table
+from papers.page import refreshed, spread, table
 from threadpoolctl import threadpool_limits
 
 from rtdssp import StreamingDSSP
@@ -15,7 +15,7 @@ from rtdssp.streams.readers import open_recording
 from rtdssp.streams.sensors import described_sensors
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "quality.md"
-SEEDS = range(3)
+SEEDS = range(8)
 
 
 def row(path: Path) -> list[str]:
@@ -32,7 +32,7 @@ def row(path: Path) -> list[str]:
     paper = [planted_scores(lambda x: paper_dssp(x, model.leadfield), scene)[1] for scene in scenes]
     magnetometers = np.array(model.sensors.types) == "mag"
     before, after = (x[magnetometers, data.shape[1] // 2 :].var(axis=1).sum() for x in (data, live(data)))
-    spans = [f"{min(values):.2f} to {max(values):.2f}" for values in (gains, left / paper)]
+    spans = [spread(values) for values in (gains, left / paper)]
     return [
         f"`{path.name}`",
         f"{data.shape[1] / info.sfreq:.0f}",

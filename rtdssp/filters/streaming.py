@@ -13,6 +13,7 @@ from rtdssp.filters.health import Health, recovered_pattern
 from rtdssp.filters.learner import Learner
 from rtdssp.filters.projector import Projector
 from rtdssp.filters.saved import SavedFilter
+from rtdssp.filters.schedule import Schedule
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection
 from rtdssp.kernels.subspace import best_orientations
@@ -20,17 +21,11 @@ from rtdssp.methods.adaptive import MAX_RANK
 from rtdssp.methods.components import Components
 from rtdssp.methods.intersection import Options
 
-_INTERVAL_TIME = 0.25
-_FIRST_TIME = 0.025  # from the start, or from the guard's first catch, to the next refresh
-_LAG_TIME = 0.02  # from the end of an interval until what was learned from it takes effect
-_STEADY_TIME = 5.0  # after so long without an onset, and a whole window, intervals double
 _NOISE_TIME = 2.0
-_MEAN_TIME = 0.025
 _SETTLING_TIME = 0.25
 _RECOVERY_TIME = 1.0
-_FIRST_INTERVAL = 16
-_LEAST_INTERVAL = 8
-_PROBES_PER_REFRESH = 16
+_MOST_SURVEYED = 24
+_FLAT_PROBES = 16
 _LEAST_WINDOW = 32
 
 
@@ -87,7 +82,6 @@ class StreamingDSSP:
         if n_signal is None:
             self._subspace.warn_if_crowded()
         self._health = Health(n_channels)
-        self._interval = 0  # samples from the last refresh or survey to the next
         self.hurry = False
         self.n_postponed = 0
         self.reset()
@@ -161,7 +155,7 @@ class StreamingDSSP:
             self._health.marked.remove(channel)
             if is_first:  # there are no others to agree with
                 self.reset()
-            elif self._n_samples:
+            elif self._schedule.n_samples:
                 self._health.faults.setdefault(channel, faults.MARKED)
             self._apply_health()
 
@@ -179,7 +173,8 @@ class StreamingDSSP:
     def resume(self) -> None:
         """Learn again after ``freeze``."""
         self._conclude()
-        self._frozen, self._n_calm = False, 0
+        self._frozen = False
+        self._schedule.disturb()
         self._install(self._known)
 
     def reset(self) -> None:
@@ -197,9 +192,8 @@ class StreamingDSSP:
             trend_time=self._window_length / self._sfreq / 4 if options.given else None,
         )
         self._projector.set_health(self._health)
-        self._frozen = self._surveys_turn = self._is_loaded = False
-        self._n_surveyed: int | None = None  # the probes of a survey that has yet to take effect
-        self._n_samples = self._n_calm = 0  # since the start, and since the guard last caught a source
+        self._schedule = Schedule(self._sfreq, self._window_length, self._learner.window.block_length)
+        self._frozen = self._is_loaded = self._has_surveyed = False
         self._install(Components.none(n_channels))
         self._begin_interval()
 
@@ -221,10 +215,8 @@ class StreamingDSSP:
         saved = SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names])
         self.reset()
         scale, learner = self._subspace.scale, self._learner
-        patterns, evidence = (
-            np.ascontiguousarray(saved.patterns[:MAX_RANK] * scale),
-            saved.seconds * self._sfreq,
-        )
+        patterns = np.ascontiguousarray(saved.patterns[:MAX_RANK] * scale)
+        evidence = saved.seconds * self._sfreq
         learner.background.assume(saved.noise * scale**2)
         learner.memory.start_from(patterns * np.sqrt(evidence))
         self._is_loaded = True
@@ -240,33 +232,26 @@ class StreamingDSSP:
             raise UserError(f"{name!r} is not the name of exactly one of the channels that are cleaned.")
         return self._names.index(name)
 
-    def _samples(self, seconds: float) -> int:
-        return max(round(seconds * self._sfreq), 1)
-
     def _attend(self, reason: int, samples: np.ndarray, position: int) -> None:
         """Do what the kernel has stopped for, and whatever else is due at this sample."""
-        projector = self._projector
+        projector, schedule = self._projector, self._schedule
         count = int(projector.state["n_samples"])
+        if reason != projection.PAUSE:
+            # What is about to take effect knows nothing of this event, and would put the guard off it.
+            self._learner.catch_up()
+            self._learner.found, self._has_surveyed = None, False
         if reason == projection.ONSET:
-            # What is about to take effect knows nothing of the new source, and would put the guard off it.
-            self._learner.catch_up()
-            self._learner.found = self._n_surveyed = None
-            self._interval = min(self._interval, count + max(self._samples(_FIRST_TIME), _LEAST_INTERVAL))
-            self._n_calm = -count
-            projector.state["due"] = self._interval
-        elif reason != projection.PAUSE:
-            self._health.faults |= (
-                dict.fromkeys(projector.not_finite(samples[position]), faults.NOT_FINITE)
-                if reason == projection.NOT_FINITE
-                else projector.culprits()
-            )
-            self._learner.catch_up()
-            self._learner.found = self._n_surveyed = None
+            schedule.note_onset(count)
+            projector.state["due"] = schedule.interval
+        elif reason == projection.NOT_FINITE:
+            self._health.faults |= dict.fromkeys(projector.not_finite(samples[position]), faults.NOT_FINITE)
             self._apply_health()
-        if count >= self._interval:
-            self._end_interval()
-            return
-        if count >= projector.state["due"]:
+        elif reason == projection.FAULT:
+            self._health.faults |= projector.culprits()
+            self._apply_health()
+        if count >= schedule.interval:
+            self._end_interval(count)
+        elif count >= projector.state["due"]:
             self._conclude()
         if projector.state["n_staged"] == len(projector.stage):
             self._flush()
@@ -278,85 +263,63 @@ class StreamingDSSP:
             projector.stage = self._learner.add(projector.stage, count)
 
     def _begin_interval(self) -> None:
-        """Plan the next stretch. They grow from the start and from each onset, while every sample counts."""
-        longest = max(min(self._samples(_INTERVAL_TIME), self._learner.window.block_length), _LEAST_INTERVAL)
-        shortest = max(self._samples(_FIRST_TIME), _LEAST_INTERVAL if self._n_samples else _FIRST_INTERVAL)
-        growing = max(self._n_calm // (4 if self._n_calm == self._n_samples else 1), shortest)
-        self._interval = min(longest, growing)
-        probe_stride = max(self._interval // _PROBES_PER_REFRESH, 1)
-        if self._n_calm > max(self._window_length, self._samples(_STEADY_TIME)):
-            self._interval = min(2 * longest, max(self._learner.window.block_length, longest))
-        # In calm, refreshes and surveys take turns, which halves both their cost and the longest delay.
-        self._calm = self._n_calm > 12 * longest
+        schedule = self._schedule
         self._probes_seen = int(self._projector.state["n_probes"])
-        self._projector.begin_interval(
-            self._interval,
-            probe_stride,
-            mean_length=min(self._samples(_MEAN_TIME), self._interval // 4),
-        )
+        self._projector.begin_interval(schedule.interval, schedule.probe_stride, schedule.mean_length)
 
-    def _end_interval(self) -> None:
-        projector, learner = self._projector, self._learner
-        count, hints = int(projector.state["n_samples"]), projector.guard_patterns()
-        self._n_samples += count
-        self._n_calm += count
+    def _end_interval(self, count: int) -> None:
+        projector, learner, schedule = self._projector, self._learner, self._schedule
+        hints = projector.guard_patterns()
+        refresh, survey, lag = schedule.advance(count, is_urgent=len(hints) > 0)
         # At first the output's offset follows the input's mean; later that would let slow interference in.
-        settled = self._frozen or self._is_loaded or self._n_samples > self._samples(_SETTLING_TIME)
-        projector.move_centre(min(count / min(self._n_samples, self._window_length), 1.0), settled)
+        settled = self._frozen or self._is_loaded or schedule.n_samples > schedule.samples(_SETTLING_TIME)
+        projector.move_centre(min(count / min(schedule.n_samples, self._window_length), 1.0), settled)
         self._flush()
         learner.slide(self._known)
-        self._surveys_turn = not self._surveys_turn
-        both = not self._calm or len(hints) > 0
         if self.hurry:
             self.n_postponed += 1
         else:
-            if (both or not self._surveys_turn) and self._is_learning:
+            if refresh and self._is_learning:
                 learner.refresh(hints, projector.probes())
-            if both or self._surveys_turn:
-                self._survey(count if both else 2 * count)
-        # With a lag, a service can do this work after it has published the block. An onset cannot wait.
-        lag = self._samples(_LAG_TIME)
-        is_urgent = len(hints) > 0 or count < 3 * lag
-        if is_urgent:
+            if survey:
+                self._survey(count if refresh else 2 * count)
+        if not lag:
             self._conclude()
         self._begin_interval()
-        if not is_urgent:
-            projector.state["due"] = min(lag, self._interval - 1)
+        projector.state["due"] = lag or schedule.interval
 
     def _survey(self, n_samples: int) -> None:
-        projector = self._projector
-        self._n_surveyed = n_new = int(projector.state["n_probes"]) - self._probes_seen
+        projector, self._has_surveyed = self._projector, True
+        n_new = int(projector.state["n_probes"]) - self._probes_seen
         if n_new > 1 and len(projector.means()) and self._is_learning:
             self._learner.survey(
-                projector.centred_probes(min(n_new, 24)),
+                projector.centred_probes(min(n_new, _MOST_SURVEYED)),
                 projector.means().copy(),
                 int(projector.state["mean_length"]),
                 self._known,
-                n_samples / self._samples(_NOISE_TIME),
+                n_samples / self._schedule.samples(_NOISE_TIME),
             )
 
     def _conclude(self) -> None:
         """Let what was learned from the last interval take effect."""
         learner = self._learner
         learner.catch_up()
-        self._projector.state["due"] = self._interval
-        (found, learner.found), (n_surveyed, self._n_surveyed) = (
-            (learner.found, None),
-            (self._n_surveyed, None),
-        )
-        if found is not None:
-            self._install(found)
-        if n_surveyed is not None:
+        self._projector.state["due"] = self._schedule.interval
+        if learner.found is not None:
+            self._install(learner.found)
+        if self._has_surveyed:
             if self._is_learning:
                 self._projector.arm_guard(self._known, learner.background, learner.estimator.judge)
-            self._check_health(n_surveyed)
+            self._check_health()
+        learner.found, self._has_surveyed = None, False
 
-    def _check_health(self, n_new: int) -> None:
+    def _check_health(self) -> None:
         projector, health, learner = self._projector, self._health, self._learner
         before, background, window = health.reasons, learner.background, learner.window
-        health.find_faults(projector.probes(_PROBES_PER_REFRESH), background)
-        needed = max(self._samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
+        health.find_faults(projector.probes(_FLAT_PROBES), background)
+        needed = max(self._schedule.samples(_RECOVERY_TIME) // int(projector.state["probe_stride"]), 32)
         waiting = before.keys() - health.marked if projector.state["n_probes"] >= min(needed, 128) else ()
+        now = self._schedule.n_samples
         for channel in sorted(waiting):
             probes = projector.probes(needed)
             share = recovered_pattern(channel, probes, self._known, background)
@@ -365,13 +328,13 @@ class StreamingDSSP:
                 health.faults.setdefault(channel, faults.NOISY)
             elif health.faults.pop(channel, None):
                 # Its own past is lost, so the estimate waits until the window has only its new samples.
-                health.probation[channel] = self._n_samples + self._window_length + 2 * window.block_length
+                health.probation[channel] = now + self._window_length + 2 * window.block_length
                 self._flush()
                 learner.catch_up()
                 self._rewrite(channel, share)
                 window.rewrite(channel, share @ self._known.filters)
                 projector.recentre(channel, probes, self._known)
-            elif self._n_samples >= health.probation[channel] and not self._frozen:
+            elif now >= health.probation[channel] and not self._frozen:
                 del health.probation[channel]
                 self._rewrite(channel, window.regress(channel, self._known, learner.noise_of(self._known)))
                 projector.recentre(channel, probes, self._known)

@@ -42,7 +42,8 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
 ) = range(24)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
-# The last two span the patterns in each outside metric.
+# QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the
+# patterns in each outside metric.
 PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
 
 # Rows of ``components`` (n_rows, n_slots)
@@ -72,9 +73,9 @@ SPREAD_LEAK, HEAD_LEAK, DIPOLE_LEAK = 0.15, 1.0, 2.5
 # In units of the usual energy. A pattern taken from one sample holds that sample's signal too, so the
 # guard leaves smaller things to the next refresh.
 LARGE, _MISFIT = 3.5, 2.5
-_GAIN_ERROR = 0.01
-_MOST_TAKEN = 0.25
 BEYOND_BRAIN = 1000.0  # spikes and seizures stay under 400
+_GAIN_ERROR = 0.01
+_MOST_TAKEN = 0.25  # of a spike's energy; a larger correction means that it was no spike
 
 DONE, PAUSE, NOT_FINITE, FAULT, ONSET = range(5)  # why ``project`` returned
 _INNOCENT, _MENDED, _NEW_SOURCE = range(3)

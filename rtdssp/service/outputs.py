@@ -10,7 +10,7 @@ from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
 
 log = logging.getLogger(__name__)
 
-SKIPPED = "rtdssp/skipped"
+_SKIPPED = "rtdssp/skipped"
 
 
 class Outputs:
@@ -40,7 +40,7 @@ class Outputs:
         if not self._n_skipped or not len(block):
             return block
         log.warning("over the latency budget: the live outputs skipped %d samples", self._n_skipped)
-        marker = Marker(float(block.times[0]), f"{SKIPPED} {self._n_skipped} samples")
+        marker = Marker(float(block.times[0]), f"{_SKIPPED} {self._n_skipped} samples")
         gap = (block.gap or 0) + self._n_missing + self._n_skipped
         self._n_skipped = self._n_missing = 0
         self._transform = None
