@@ -14,7 +14,7 @@ from rtdssp.kernels.covariance import mirror
 # wide outside is the more sensitive, and survives poor calibration; the narrow one is the more selective.
 _OUTSIDE_LEVELS = (2e-3, 1e-4)
 _N_BROAD = 6
-_N_SHALLOW = 400
+_N_SHALLOW, _N_DEEP = 400, 1000
 _GROUP_GAP = 2.5
 _LEAST_CHANNELS = 8
 
@@ -30,7 +30,11 @@ class Outside:
     diagonals: FloatArray
     white_leak: FloatArray  # that of sensor noise, and so of errors in the sensors' gains
     worst_leak: FloatArray  # that of the shallowest source
-    shallow_voxels: FloatArray  # (n_voxels, 3, n_channels): orthonormal fields of those that leak most
+    voxels: FloatArray  # (n_voxels, 3, n_channels): orthonormal fields, first of those that leak most
+
+    @property
+    def shallow_voxels(self) -> FloatArray:
+        return self.voxels[:_N_SHALLOW]
 
 
 class SignalSubspace:
@@ -53,9 +57,10 @@ class SignalSubspace:
         # A few voxels at the array's edge may leak far more than the rest, and must not set the scale.
         worst = np.minimum(leaks.max(axis=1), 2.7 * np.quantile(leaks, 0.9, axis=1))
         columns = np.flatnonzero(audible)[np.argsort(-leaks[0])]
-        shallow = list(dict.fromkeys((columns // 3).tolist()))[:_N_SHALLOW]
+        ranked = list(dict.fromkeys((columns // 3).tolist()))
+        chosen = ranked[:_N_SHALLOW] + ranked[_N_SHALLOW :: len(ranked) // (_N_SHALLOW + _N_DEEP) + 1]
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
-        _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[shallow], full_matrices=False)
+        _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[chosen], full_matrices=False)
         fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
         diagonals = np.einsum("lii->li", metrics).copy()
         self.outside = Outside(metrics, diagonals, diagonals.mean(axis=1), worst, fields)

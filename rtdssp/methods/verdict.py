@@ -16,6 +16,7 @@ _TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
 _HYSTERESIS = 0.3
 _CAUGHT = 0.9
+_FOCUS_LEAK, _FOCUS_SHARE = 0.3, 0.7
 _MOST_DIPOLES = 6
 _ONSET_REFRESHES = 12
 
@@ -47,6 +48,7 @@ class Judge:
         """Before each refresh, take in the patterns that the guard has caught since the last one.
 
         A source that has just come on is still small in the window, so for a while the guard's word counts.
+        The guard also catches any spike that falls on the onset, so it does not count against plain signal.
         """
         self._grace = _ONSET_REFRESHES if len(hints) else self._grace - 1
         if len(hints):
@@ -107,7 +109,7 @@ class Judge:
                 break
             left = signal @ patterns
             mixtures, units, measures = leak_axes(left, symmetric_product(left, metric), self._excused(level))
-            energies, leaks, whole_leaks = measures.tolist()
+            energies, _, whole_leaks = measures.tolist()
             if level == 0:
                 plain_signal = sum(
                     energy
@@ -115,7 +117,7 @@ class Judge:
                     if leak < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
                     and (energy < 30 * rest or not self.brain_is_seen)
                 )
-            signal = orthonormal(mixtures[self._explained(level, units, energies, leaks, removed)]) @ signal
+            signal = orthonormal(mixtures[self._explained(level, units, measures, removed)]) @ signal
         return signal, plain_signal
 
     def _excused(self, level: int) -> float:
@@ -135,9 +137,10 @@ class Judge:
         return int(len(energies) > 2 and energies[0] > BEYOND_BRAIN * (rest + sum(energies[1:])))
 
     def _explained(
-        self, level: int, patterns: FloatArray, energies: list[float], leaks: list[float], removed: Components
+        self, level: int, patterns: FloatArray, measures: FloatArray, removed: Components
     ) -> list[int]:
         """Return those of these orthonormal patterns that leak little enough to count as signal."""
+        energies, leaks, whole_leaks = measures.tolist()
         worst, sizes = float(self._outside.worst_leak[level]), [e / self._background.rest for e in energies]
         margins = [self._margins(level, size) for size in sizes]
         possible = [k for k, leak in enumerate(leaks) if leak < DIPOLE_LEAK * worst + margins[k][1]]
@@ -148,20 +151,27 @@ class Judge:
         in_removed, in_caught = (
             overlaps(patterns, rows).tolist() for rows in (removed.filters, self._caught)
         )
-        explained = []
+        explained, doubtful = [], []
         for k, (size, (geometry, calibration)) in enumerate(zip(sizes, margins, strict=True)):
             removed_before = min(in_removed[k] * energies[k], 1)
-            # What is this large, and was once known for interference, has not become a brain.
-            if self.brain_is_seen and removed_before > 0.95 and size > 30:
-                continue
-            if self._grace > 0 and in_caught[k] > _CAUGHT and size > 0.1:
-                continue
             geometry *= (DIPOLE_LEAK / geometry) ** dipolar.get(k, 0.0)
             if level:  # the narrow outside has little room for error, which only a large component justifies
                 geometry /= min(max(size, 1e-3), 1)
             # A verdict that flipped from one refresh to the next would be worse than either.
-            if leaks[k] < (geometry * worst + calibration) * (1 - _HYSTERESIS * removed_before):
+            limit = (geometry * worst + calibration) * (1 - _HYSTERESIS * removed_before)
+            # What is this large, and was once known for interference, has not become a brain.
+            is_known = self.brain_is_seen and removed_before > 0.95 and size > 30
+            is_plain = whole_leaks[k] < SPREAD_LEAK * worst
+            is_caught = self._grace > 0 and in_caught[k] > _CAUGHT and size > 0.1 and not is_plain
+            if leaks[k] < limit and not (is_known or is_caught):
                 explained.append(k)
+            elif leaks[k] < _FOCUS_LEAK * worst + calibration:
+                doubtful.append(k)
+        if doubtful:  # whatever speaks against it, a dipole at any depth that leaks this little is a focus
+            shares = _dipolar_share(self._outside.voxels, patterns[explained + doubtful], len(removed))
+            explained += [
+                k for k, share in zip(doubtful, shares[len(explained) :], strict=True) if share > _FOCUS_SHARE
+            ]
         return explained
 
     def _margins(self, level: int, size: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three
 from rtdssp.simulate.head import Head
 from rtdssp.simulate.planted import plant
 from rtdssp.simulate.scores import error_and_gain, paper_dssp, planted_scores
-from rtdssp.simulate.waveforms import band_noise
+from rtdssp.simulate.waveforms import band_noise, spike_wave
 
 ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
 
@@ -66,6 +66,18 @@ def test_a_stimulator_switching_on_does_not_flash_through(array):
     assert np.abs(pulses.interference).max() > 100 * np.abs(pulses.signal).max()
     assert np.abs(error).max() < 1.5 * np.abs(pulses.signal).max()
     assert_cleaned(error + pulses.truth, pulses, gain=0.85, after=7.5)  # from half a second of evidence
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("start", [6.0, 6.95], ids=["before", "at once"])
+def test_a_seizure_outlives_the_stimulator_that_switches_on_during_it(array, start):
+    pulses, rng = scene("pulse_train", array, ratio=1000), np.random.default_rng(4)
+    head, times = Head.inside(pulses.sensors), np.arange(3200) / SFREQ
+    focus = head.patterns(rng, head.cortex(rng, 1))
+    focus *= 20 * head.rms(pulses.signal) / np.sqrt(np.mean((focus * head.to_tesla) ** 2))
+    seizure = focus * spike_wave((times - 7.02 + 0.1) % 0.33 - 0.1) * (times > start)  # a spike on the onset
+    both = replace(pulses, signal=pulses.signal + seizure)
+    assert_cleaned(new_filter(array).process(both.data), both, gain=0.9, after=7.5)
 
 
 def test_a_source_is_remembered_while_it_is_off_and_costs_nothing_meanwhile():
