@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+from compare_tsss import maxwell_filtered
 from papers import figures
 from papers.page import refreshed, table
 from threadpoolctl import threadpool_limits
@@ -20,7 +21,7 @@ from rtdssp import StreamingDSSP
 from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.geometry.model import leadfield_of
 from rtdssp.geometry.sensors import Sensors
-from rtdssp.geometry.source_space import fit_sphere, fitted
+from rtdssp.geometry.source_space import fitted
 from rtdssp.simulate.arrays import kit_like, opm_like
 from rtdssp.simulate.meg import meg_scene
 from rtdssp.simulate.scene import Scene
@@ -76,11 +77,7 @@ def tsss(scene: Scene) -> np.ndarray:
     info = mne.create_info(list(sensors.names), scene.sfreq, list(sensors.types))
     for channel, loc, coil in zip(info["chs"], sensors.locs, sensors.coil_types, strict=True):
         channel.update(loc=loc, coil_type=int(coil))
-    options = {"coord_frame": "meg", "st_duration": 10.0, "st_only": True, "bad_condition": "ignore"}
-    raw = mne.io.RawArray(scene.data, info, verbose="error")
-    return mne.preprocessing.maxwell_filter(
-        raw, fit_sphere(sensors)[0], **options, verbose="error"
-    ).get_data()
+    return maxwell_filtered(scene, info)
 
 
 def with_interference(case: Case) -> list[tuple[float, float]]:
