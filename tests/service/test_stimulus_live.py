@@ -41,7 +41,7 @@ def test_the_live_average_is_published_and_saved_and_equals_the_offline_one(tran
         Sender(source, replace(spine.info, waits=True)) as sender,
     ):
         sender.wait_for_subscriber()
-        wait_for(lambda: watcher.infos)
+        watcher.wait_until_subscribed()
         sender.send(*blocks[:15])
         wait_for(lambda: n_averaged(service) == 6)
         sender.send(*blocks[15:])
@@ -122,8 +122,11 @@ def test_samples_flow_while_an_average_is_being_cleaned_and_skipped_ones_are_ave
         running(source, new_address("zmq"), events=TRIGGER, max_latency=0.01) as service,
         Sender(source, spine.info) as sender,
     ):
+        first, *others = spine.blocks(100)
+        sender.send(first)
+        wait_for(lambda: service.status().counts.samples_out)  # what comes before that is never skipped
         service.observers.append(lambda raw, cleaned: go.wait(0.05))  # longer than the budget
-        sender.send(*spine.blocks(100))
+        sender.send(*others)
         wait_for(lambda: service.status().counts.samples_in == spine.data.shape[1])
         assert n_averaged(service) == 0
         go.set()

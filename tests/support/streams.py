@@ -81,12 +81,15 @@ class Receiver:
     def __init__(self, address, keys=None):
         self.source = open_source(parse_address(address), keys)
         self.events = []
+        self._subscribed = False
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._collect)
 
     def _collect(self):
         with closing(self.source.events()) as events:
             for event in events:
+                # A source subscribes between its description and whatever it yields next.
+                self._subscribed = bool(self.events) and not isinstance(event, StreamInfo | End)
                 if event is not None:
                     self.events.append(event)
                 if self._stop.is_set():
@@ -109,6 +112,9 @@ class Receiver:
     n_times = property(lambda self: sum(map(len, self.blocks)))
     markers = property(lambda self: [marker for block in self.blocks for marker in block.markers])
     texts = property(lambda self: [marker.text for marker in self.markers])
+
+    def wait_until_subscribed(self):
+        wait_for(lambda: self._subscribed)
 
     def samples(self, n_times):
         """Wait for ``n_times`` samples, and return all that came as one block."""
