@@ -125,8 +125,9 @@ class Projector:
         return np.vstack([self._vectors[k.PATTERN, : len(self._active)][self._active], self.guard_patterns()])
 
     def guard_patterns(self) -> FloatArray:
-        rank = self.state["rank"]
-        return self._vectors[k.PATTERN, rank : rank + self.state["n_guards"]].copy()
+        """Return what the guard has caught, each at its peak."""
+        slots = slice(self.state["rank"], self.state["rank"] + self.state["n_guards"])
+        return self._vectors[k.PATTERN, slots] * np.sqrt(self._components[k.POWER, slots, None])
 
     def matrix(self) -> FloatArray:
         """Return the spatial filter that the last sample met, for scaled samples."""
@@ -165,7 +166,7 @@ class Projector:
 
         powers = ((recent[-16:] @ known.filters.T) ** 2).sum(axis=0) / 16
         noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
-        self._active = (powers > 3 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
+        self._active = (powers > 8 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
         components[k.EVIDENCE], components[k.GAIN] = n_window, 1.0
         components[k.POWER] = powers * state["leak_rate"]
         components[k.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2

@@ -211,7 +211,7 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
             size += vectors[PATTERN, j, i] * vectors[PATTERN, j, i] * channels[HEALTHY, i]
         for i in range(n):
             channels[RESIDUAL, i] -= course * vectors[PATTERN, j, i]
-        components[COURSE, j] = course
+        components[COURSE, j], components[POWER, j] = course, max(components[POWER, j], course * course)
         if course * course * size > BEYOND_BRAIN * state.watches[USUAL_ENERGY, 0]:
             state.alert = state.alert_length
     energy = 0.0
@@ -376,6 +376,7 @@ def _guard(
         vectors[KNOWN_NARROW, slot, i] = channels[NARROW, i] / np.sqrt(narrow)
         channels[WIDE_GAIN, i] -= channels[WIDE, i] ** 2 / wide
     components[EVIDENCE, slot], components[GAIN, slot] = 1 / state.smooth_rate if watch else 1.0, 1.0
+    components[POWER, slot] = 1.0  # for the guard's slots, the peak
     state.n_guards += 1
     return _NEW_SOURCE
 

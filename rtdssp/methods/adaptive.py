@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.kernels.covariance import mirror, symmetric_product
-from rtdssp.kernels.subspace import jacobi_svd, orthonormal, overlaps
+from rtdssp.kernels.subspace import jacobi_svd, overlaps
 from rtdssp.methods.background import Background
 from rtdssp.methods.coherence import LEAST_PROBES, followers
 from rtdssp.methods.components import Components, complement, track
@@ -49,23 +49,19 @@ class AdaptiveEstimator:
         # The array's leak changes slowly, so once it is known it is not measured at every refresh.
         self._n_estimates += 1
         broad = subspace.broad_patterns[: None if self._n_estimates < 30 or self._n_estimates % 4 == 0 else 0]
-        rows = np.vstack([start, broad * subspace.healthy])
-        responses = (symmetric_product(rows, covariance) + (rows @ memory.T) @ memory) / n_samples
-        values, self._tracked = track(start, responses[: len(start)], background.precision)
-        patterns = self._tracked.patterns
-        self._covariance, self._cosines = covariance, None
+        rows, n_before = np.vstack([start, broad * subspace.healthy]), len(self.strong)
 
-        # Sample covariances of noise reach up to this many times its level (Marchenko and Pastur).
-        independent = n_samples / background.correlation_time
-        edge = (1 + np.sqrt(background.noise_dimensions / independent)) ** 2
-        # The weakest direction tracked is noise, and tells if the window's was louder than it is now.
-        floor = values[-1] if len(values) == len(start) > 2 else 0.0
-        level = max(background.level if background.n_seen else 0.0, floor / edge)
-        above = values > max(level * (1.1 + 1.6 * (edge - 1)), 1.25 * floor)
-        worthwhile = _WORTH_CHANCE * background.density / n_samples + _WORTH_SHARE * background.rest
-        strong = above & (patterns**2 @ subspace.healthy > worthwhile)
-        order, n_strong = np.argsort(~strong, kind="stable"), min(int(strong.sum()), MAX_RANK)
-        self._n_above, self.strong = int(above.sum()), self._tracked.pick(order[:n_strong])
+        def respond(rows: FloatArray) -> FloatArray:
+            return (symmetric_product(rows, covariance) + (rows @ memory.T) @ memory) / n_samples
+
+        responses, independent = respond(rows), n_samples / background.correlation_time
+        values, order, level = self._track(start, responses[: len(start)], n_samples)
+        if len(self.strong) > n_before and len(self._tracked) == len(start):
+            # After one step a newcomer's pattern still holds noise, which would pass for a leak.
+            values, order, level = self._track(
+                self._tracked.filters, respond(self._tracked.filters), n_samples
+            )
+        self._covariance, self._cosines, n_strong = covariance, None, len(self.strong)
         if not background.n_seen:
             return self._found
 
@@ -105,6 +101,25 @@ class AdaptiveEstimator:
         steps = np.concatenate([[1.0], self.cosines, [0.0]])
         return float(steps[min(len(self._found), len(steps) - 2) :][:2].mean())
 
+    def _track(
+        self, start: FloatArray, responses: FloatArray, n_samples: int
+    ) -> tuple[FloatArray, IntArray, float]:
+        """Take a step and pick the strong components. Return the values, their order and the noise level."""
+        background = self._background
+        values, self._tracked = track(start, responses, background.precision)
+        # Sample covariances of noise reach up to this many times its level (Marchenko and Pastur).
+        edge = (1 + np.sqrt(background.noise_dimensions * background.correlation_time / n_samples)) ** 2
+        # The weakest direction tracked is noise, and tells if the window's was louder than it is now.
+        floor = values[-1] if len(values) == len(start) > 2 else 0.0
+        level = max(background.level if background.n_seen else 0.0, floor / edge)
+        above = values > max(level * (1.1 + 1.6 * (edge - 1)), 1.25 * floor)
+        worthwhile = _WORTH_CHANCE * background.density / n_samples + _WORTH_SHARE * background.rest
+        strong = above & (self._tracked.patterns**2 @ background.subspace.healthy > worthwhile)
+        order = np.argsort(~strong, kind="stable")
+        self._n_above = int(above.sum())
+        self.strong = self._tracked.pick(order[: min(int(strong.sum()), MAX_RANK)])
+        return values, order, level
+
     def _without_followers(self, signal: FloatArray, probes: FloatArray) -> FloatArray:
         """Return the mixtures in ``signal``, less those that keep time with the interference."""
         strong, earlier, self._followers = self.strong, self._followers, self._followers[:0]
@@ -116,15 +131,16 @@ class AdaptiveEstimator:
             return signal
         # Unlike the window's filters, these pass next to nothing of a source that is correlated by chance.
         leaders = Components.through(complement(signal) @ strong.patterns, self._background.precision)
-        earlier = earlier @ candidates.patterns.T
         probes = np.nan_to_num(probes, posinf=0, neginf=0)
-        following = followers(
+        follows = followers(
             probes @ candidates.filters.T,
             probes @ leaders.filters.T,
-            orthonormal(earlier[(earlier**2).sum(axis=1) > 0.5]),
+            overlaps(candidates.patterns, earlier) > 0.7,
         )
-        self._followers = following @ candidates.filters
-        return complement(orthonormal(following)) @ signal
+        for k in np.flatnonzero(follows):
+            follows[k] = not self.judge.is_focus(candidates.patterns[k])
+        self._followers = candidates.filters[follows]
+        return signal[~follows]
 
     def _start(self, hints: FloatArray, n_samples: int) -> FloatArray:
         """Return the previous filters, widened for hinted patterns and with spare directions."""

@@ -73,6 +73,8 @@ def _by_timing(
     added = ((together > np.maximum(np.where(large, 0.15, 0.25), 2 * steady)) & (leaks > 0.25)) | (
         large & (leaks > 3)
     )
+    # Smaller but all the leakier, and not by its noise.
+    added |= (leaks > 3) & (leaks * energies > 0.12 * envelope.mean()) & (energies > 30 * noise)
     if not added.any():
         return plain
     # A response that is still under the noise needs less protection than the noise of giving it.

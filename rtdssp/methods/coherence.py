@@ -7,8 +7,8 @@ They do not predict a brain.
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray
-from rtdssp.kernels.subspace import jacobi_svd, whitener
+from rtdssp.arrays import BoolArray, FloatArray
+from rtdssp.kernels.subspace import whitener
 
 LEAST_PROBES = 48
 _LAGS = 2
@@ -18,39 +18,34 @@ _SILENCE = 0.1
 _UNEXPLAINED = 0.4
 
 
-def followers(candidates: FloatArray, leaders: FloatArray, earlier: FloatArray) -> FloatArray:
-    """Return the mixtures of ``candidates`` (n_times, n_courses) that ``leaders`` predict, as rows.
+def followers(candidates: FloatArray, leaders: FloatArray, earlier: BoolArray) -> BoolArray:
+    """Tell which of ``candidates`` (n_times, n_courses) the ``leaders`` predict.
 
-    ``earlier`` holds the last answer, which stands while those mixtures are silent.
+    ``earlier`` is the last answer, which stands while a course is silent. Candidates are not mixed: any
+    share of one that happens to be silent would pass with the rest, and be removed with it.
     """
     count = len(leaders) - 2 * _LAGS
     lagged = np.hstack([leaders[lag : lag + count] for lag in range(2 * _LAGS + 1)])
-    both = np.hstack([candidates[_LAGS:-_LAGS], lagged])
-    n = candidates.shape[1]
-    silence, doubt = _SILENCE * np.eye(n), _SILENCE * (np.eye(n) - earlier.T @ earlier)
-    missed, total = _prediction(both, n)
-    root = whitener(total + silence)
-    turns, shares, _ = jacobi_svd(root @ (missed + doubt) @ root.T)
-    mixtures = turns[shares < _UNEXPLAINED] @ root
-    if not len(mixtures):
-        return mixtures
+    own = candidates[_LAGS:-_LAGS]
+    follows = np.ones(len(earlier), dtype=bool)
     # Slow courses match by chance over a few seconds. Their steps do not.
-    mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
-    missed, total = _prediction(np.diff(both, axis=0), n)
-    excess = mixtures @ (missed + doubt - _UNEXPLAINED * (total + silence)) * mixtures
-    return mixtures[excess.sum(axis=1) < 0]
+    for targets, sources in ((own, lagged), (np.diff(own, axis=0), np.diff(lagged, axis=0))):
+        missed, total = _prediction(targets, sources)
+        follows &= missed + _SILENCE * ~earlier < _UNEXPLAINED * (total + _SILENCE)
+        if not follows.any():
+            break
+    return follows
 
 
-def _prediction(columns: FloatArray, n: int) -> tuple[FloatArray, FloatArray]:
-    """Predict the first ``n`` columns from the rest, each half of the rows by a fit to the other half.
-
-    Returns the covariance of the errors, and that of the columns themselves.
-    """
-    halves = [half - half.mean(axis=0) for half in np.array_split(columns, 2)]
-    first, second = (half.T @ half / len(half) for half in halves)
-    missed, ridge = np.zeros((n, n)), _RIDGE * np.eye(len(first) - n)
-    for taught, tested in ((first, second), (second, first)):
-        root = whitener(taught[n:, n:] + ridge)
-        error = np.hstack([np.eye(n), -taught[:n, n:] @ root.T @ root])
-        missed += error @ tested @ error.T / 2
-    return missed, (first + second)[:n, :n] / 2
+def _prediction(targets: FloatArray, sources: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Predict each half by a fit to the other half. Return the errors' and the targets' variances."""
+    first, second = (
+        [half - half.mean(axis=0) for half in pair]
+        for pair in zip(np.array_split(targets, 2), np.array_split(sources, 2), strict=True)
+    )
+    missed = total = np.zeros(targets.shape[1])
+    for (taught, by), (tested, given) in ((first, second), (second, first)):
+        root = whitener(by.T @ by + _RIDGE * len(by) * np.eye(by.shape[1]))
+        missed = missed + ((tested - given @ (root.T @ root @ by.T @ taught)) ** 2).sum(axis=0)
+        total = total + (tested**2).sum(axis=0)
+    return missed / len(targets), total / len(targets)

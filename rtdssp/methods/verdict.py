@@ -9,13 +9,14 @@ from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.projection import BEYOND_BRAIN, DIPOLE_LEAK, HEAD_LEAK, SPREAD_LEAK, dipolarity
 from rtdssp.kernels.subspace import best_orientations, jacobi_svd, leak_axes, orthonormal, overlaps, whitener
 from rtdssp.methods.background import Background
-from rtdssp.methods.components import Components
+from rtdssp.methods.components import Components, complement
 
 _GAIN_ERRORS = (0.02, 0.15)  # the least and the most calibration error that is allowed for
 _TYPICAL_GAIN_ERROR = 0.04
 _LEAK_MARGIN = 2.5  # on the leak seen in the ongoing brain activity
 _HYSTERESIS = 0.3
 _CAUGHT = 0.9
+_LARGE_ONSET = 25.0  # times the usual energy
 _FOCUS_LEAK, _FOCUS_SHARE = 0.3, 0.7
 _MOST_DIPOLES = 6
 _ONSET_REFRESHES = 12
@@ -50,9 +51,11 @@ class Judge:
         A source that has just come on is still small in the window, so for a while the guard's word counts.
         The guard also catches any spike that falls on the onset, so it does not count against plain signal.
         """
-        self._grace = _ONSET_REFRESHES if len(hints) else self._grace - 1
-        if len(hints):
-            rows = np.vstack([removed.patterns, hints]) * self._background.subspace.healthy
+        rows = np.vstack([removed.patterns, hints]) * self._background.subspace.healthy
+        self._grace -= 1
+        # A small catch may have been a brain on a poorly calibrated array, and cannot flash.
+        if ((rows[len(removed) :] ** 2).sum(axis=1) > _LARGE_ONSET * self._background.rest).any():
+            self._grace = _ONSET_REFRESHES
             self._caught = orthonormal(rows)
 
     def observe(self, responses: FloatArray, strong: Components) -> None:
@@ -101,24 +104,35 @@ class Judge:
         self._strong_signal = min(plain_signal, sum(energies[first:]))
         return signal[first:]
 
+    def is_focus(self, pattern: FloatArray) -> bool:
+        """Tell whether one dipole explains ``pattern``."""
+        unit = orthonormal(pattern[None] * self._background.subspace.healthy)
+        return bool(_dipolar_share(self._outside.voxels, unit, 0).sum() > _FOCUS_SHARE)
+
     def _sift(self, patterns: FloatArray, removed: Components) -> tuple[FloatArray, float]:
         """Return the mixtures that sources explain, and the energy of what is plainly signal."""
-        signal, plain_signal, rest = np.eye(len(patterns)), 0.0, self._background.rest
-        for level, metric in enumerate(self._outside.metrics):
-            if not len(signal):
-                break
-            left = signal @ patterns
-            mixtures, units, measures = leak_axes(left, symmetric_product(left, metric), self._excused(level))
-            energies, _, whole_leaks = measures.tolist()
-            if level == 0:
-                plain_signal = sum(
-                    energy
-                    for energy, leak in zip(energies, whole_leaks, strict=True)
-                    if leak < 1.3 * SPREAD_LEAK * self._outside.worst_leak[0]
-                    and (energy < 30 * rest or not self.brain_is_seen)
-                )
-            signal = orthonormal(mixtures[self._explained(level, units, measures, removed)]) @ signal
-        return signal, plain_signal
+        if not len(patterns):
+            return np.eye(0), 0.0
+        (wide, narrow), worst = self._outside.metrics, self._outside.worst_leak
+        in_wide = symmetric_product(patterns, wide)
+        mixtures, units, measures = leak_axes(patterns, in_wide, self._excused(0))
+        plain_signal = sum(
+            energy
+            for energy, _, leak in measures.T.tolist()
+            if leak < 1.3 * SPREAD_LEAK * worst[0]
+            and (energy < 30 * self._background.rest or not self.brain_is_seen)
+        )
+        signal = orthonormal(mixtures[self._explained(0, units, measures, removed)])
+        if not len(signal):
+            return signal, plain_signal
+        in_narrow = symmetric_product(patterns, narrow)
+        if len(signal) < len(patterns):
+            # The trace of interference that lowers a source's wide leak can raise its narrow one manyfold.
+            others, joint = complement(signal), (in_wide / worst[0] + in_narrow / worst[1]) @ patterns.T
+            others = whitener(others @ joint @ others.T) @ others
+            signal = signal - signal @ joint @ others.T @ others
+        mixtures, units, measures = leak_axes(signal @ patterns, signal @ in_narrow, self._excused(1))
+        return orthonormal(mixtures[self._explained(1, units, measures, removed)] @ signal), plain_signal
 
     def _excused(self, level: int) -> float:
         """Return the outside energy that one mixture may gather from noise and from many sources' leaks."""

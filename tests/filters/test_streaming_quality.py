@@ -58,6 +58,17 @@ def test_spikes_keep_their_height(array, interferer):
         assert 0.95 < difference[:, column] @ spike / (spike @ spike) < 1.05
 
 
+def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
+    moments = tuple(np.arange(6.0, 29.0, 3.0))
+    options = {"sfreq": 100.0, "seconds": 30.0, "ratio": 10.0}
+    spiky, calm = (scene("vns", "ctf275", spikes=spikes, **options) for spikes in (moments, ()))
+    with_spikes, without = (new_filter("ctf275", 100.0).process(each.data) for each in (spiky, calm))
+    assert_cleaned(without, calm)
+    for column in (np.array(moments) * 100).astype(int):
+        spike = (spiky.signal - calm.signal)[:, column]
+        assert 0.95 < (with_spikes - without)[:, column] @ spike / (spike @ spike) < 1.05
+
+
 @pytest.mark.parametrize("array", ARRAYS)
 def test_a_stimulator_switching_on_does_not_flash_through(array):
     pulses = scene("pulse_train", array, sfreq=600.0, seconds=9.0)
