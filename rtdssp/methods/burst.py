@@ -15,7 +15,9 @@ from rtdssp.methods.components import Components, complement
 
 _BURST = 3.0  # interference is a burst if its power, where it is on, is this many times its mean
 _PLAIN_LEAK = 30.0  # times the worst source's
+_LEAKY_SHARE = 0.12
 _STRETCHES = 40  # power is smoothed over this fraction of the data
+_TOGETHER = (0.15, 0.25)  # the least score for coming and going with the burst: of a large, a small component
 _WHITE = 0.3  # of the leak of a pattern that differs at random from channel to channel
 
 
@@ -70,11 +72,11 @@ def _by_timing(
     together = envelope @ (samples @ others.filters.T) ** 2 * envelope.mean() / (envelope @ envelope)
     large = energies > 0.015 * envelope.mean()
     steady = envelope.sum() * envelope.mean() / (envelope @ envelope)  # what activity that never stops scores
-    added = ((together > np.maximum(np.where(large, 0.15, 0.25), 2 * steady)) & (leaks > 0.25)) | (
+    added = ((together > np.maximum(np.where(large, *_TOGETHER), 2 * steady)) & (leaks > 0.25)) | (
         large & (leaks > 3)
     )
     # Smaller but all the leakier, and not by its noise.
-    added |= (leaks > 3) & (leaks * energies > 0.12 * envelope.mean()) & (energies > 30 * noise)
+    added |= (leaks > 3) & (leaks * energies > _LEAKY_SHARE * envelope.mean()) & (energies > 30 * noise)
     if not added.any():
         return plain
     # A response that is still under the noise needs less protection than the noise of giving it.

@@ -13,6 +13,7 @@ from rtdssp.methods.intersection import Options, PaperEstimator
 
 _ROUNDS = 10
 _PROBES = 600
+_SET_ASIDE = 6
 _LEAST_LEADING = 20  # the paper's μ
 
 
@@ -31,6 +32,10 @@ def estimate_whole(
     means = samples[: len(samples) // length * length].reshape(-1, length, len(mean)).mean(axis=1)
     probes, means = (rows[:: max(1, len(rows) // _PROBES)] for rows in (samples, means))
     run = _even_run(samples)
+    # Interference that is counted as background at first would raise the bar for itself, round after round.
+    largest = _leading(products / len(samples), len(samples), _SET_ASIDE, background)[0]
+    largest = largest.pick(np.arange(min(_SET_ASIDE, len(largest) // 2)))
+    background.observe(probes, means, length, largest, largest, 1.0)
     for _ in range(_ROUNDS):
         known = estimator.estimate(products, len(samples), nothing, nothing, run)
         background.observe(probes, means, length, known, estimator.strong, 1.0)

@@ -45,7 +45,7 @@ def test_steady_brain_activity_is_not_taken_for_part_of_a_burst(ratio):
 
 def test_distant_sources_that_add_up_to_a_brain_like_field_go_too():
     distant = scene("distant", "kit", ratio=10)
-    assert_cleaned(dssp(distant.data, leadfield("kit")).cleaned, distant, error=0.7, gain=0.9)
+    assert_cleaned(dssp(distant.data, leadfield("kit")).cleaned, distant, error=0.5, gain=0.88)
 
 
 def test_sensor_offsets_stay_and_the_interference_mean_goes():
@@ -65,7 +65,9 @@ def test_sources_are_kept_however_far_they_stand_above_the_noise(n_sources, nois
     assert np.linalg.norm(dssp(data, leadfield()).cleaned - data) < 0.02 * np.linalg.norm(data)
 
 
-@pytest.mark.parametrize(("n_trials", "seed"), [(200, 1), (2000, 1), (20_000, 1), (20_000, 6), (20_000, 7)])
+@pytest.mark.parametrize(
+    ("n_trials", "seed"), [(200, 1), (200, 3), (2000, 1), (20_000, 1), (20_000, 6), (20_000, 7)]
+)
 def test_spinal_averages_are_cleaned_as_well_as_by_the_best_setting(n_trials, seed):
     fields, ratios = make_leadfield("msg120", SOURCE_PLANE), []
     grid = [(zeta, 20, 20, threshold) for zeta in (12, 20, 32, 46) for threshold in (0.8, 0.95)]
