@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from support.meg import SFREQ, assert_cleaned, centred, new_filter, relative_difference, scene
 
+from rtdssp.simulate.scores import error_and_gain
+
 START = 1800
 NAMES = [f"S{number}" for number in range(151)]
 
@@ -95,11 +97,11 @@ def test_a_channel_marked_bad_from_the_start_is_still_cleaned():
     implant, stream = scene("implant"), new_filter()
     loudest = int(implant.interference.std(axis=1).argmax())
     stream.mark_bad(loudest)
-    cleaned = stream.process(implant.data)
-    assert_cleaned(cleaned, implant)
+    cleaned, unmarked = stream.process(implant.data), new_filter().process(implant.data)
+    assert_cleaned(cleaned, implant, error=1.3 * error_and_gain(unmarked, implant)[0])
     marked, usual = (
         relative_difference(output[[loudest], 1000:], implant.truth[[loudest], 1000:])
-        for output in (cleaned, new_filter().process(implant.data))
+        for output in (cleaned, unmarked)
     )
     assert marked < 1.3 * usual
 
