@@ -5,8 +5,10 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 from rtdssp.filters.health import JUMPED, NOISY, Health
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.kernels import projection as k
+from rtdssp.kernels import layout as at
 from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.guard import LARGE
+from rtdssp.kernels.projection import FIRST_SAMPLE, project
 from rtdssp.kernels.subspace import whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
@@ -33,19 +35,19 @@ class Projector:
     ) -> None:
         """``trend_time`` is the time constant of the mean taken from the covariance; None for the default."""
         scale = subspace.scale
-        n, slots = len(scale), max_rank + k.GUARD_SLOTS
+        n, slots = len(scale), max_rank + at.GUARD_SLOTS
         self.max_rank = max_rank
         self._active = np.zeros(0, dtype=bool)
-        self._states = np.zeros(1, dtype=k.STATE)
+        self._states = np.zeros(1, dtype=at.STATE)
         self.state = state = self._states[0]
-        self._channels = np.zeros((k.CHANNEL_ROWS, n))
-        self._vectors = np.zeros((k.VECTOR_PLANES, slots, n))
-        self._components = np.zeros((k.COMPONENT_ROWS, slots))
+        self._channels = np.zeros((at.CHANNEL_ROWS, n))
+        self._vectors = np.zeros((at.VECTOR_PLANES, slots, n))
+        self._components = np.zeros((at.COMPONENT_ROWS, slots))
         self._outside = subspace.outside
         self.stage = np.zeros((_STAGE_LENGTH, n))  # samples on their way to the window
         self._probes, self._means = np.zeros((_PROBES, n)), np.zeros((_MEANS, n))
-        self._channels[k.SCALE], self._channels[k.UNSCALE] = scale, 1 / scale
-        self._channels[k.BELIEVED], self._channels[k.LATEST] = 1.0, np.nan
+        self._channels[at.SCALE], self._channels[at.UNSCALE] = scale, 1 / scale
+        self._channels[at.BELIEVED], self._channels[at.LATEST] = 1.0, np.nan
 
         def rate(seconds: float) -> float:
             return -np.expm1(-1 / (seconds * sfreq))
@@ -58,10 +60,10 @@ class Projector:
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
         state["alert_length"], state["longest_dropout"] = _ALERT_TIME * sfreq, _DROPOUT_TIME * sfreq
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
-        state["restart"] = k.FIRST_SAMPLE
+        state["restart"] = FIRST_SAMPLE
 
     def run(self, samples: np.ndarray, out: np.ndarray, start: int) -> tuple[int, int]:
-        return k.project(
+        return project(
             samples, out, start, self._states, self._channels, self._vectors, self._components,
             self._outside.metrics, self._outside.shallow_voxels, self.stage, self._probes, self._means,
         )  # fmt: skip
@@ -72,8 +74,8 @@ class Projector:
         return self._probes.take(np.arange(last - min(count, last, _PROBES), last), axis=0, mode="wrap")
 
     def centred_probes(self, count: int) -> FloatArray:
-        centred = self.probes(count) - self._channels[k.CENTRE]
-        return np.where((self._channels[k.BELIEVED] > 0) & np.isfinite(centred), centred, 0.0)
+        centred = self.probes(count) - self._channels[at.CENTRE]
+        return np.where((self._channels[at.BELIEVED] > 0) & np.isfinite(centred), centred, 0.0)
 
     def means(self) -> FloatArray:
         return self._means[: self.state["n_means"]]
@@ -82,38 +84,40 @@ class Projector:
         self.state["due"], self.state["to_mean"] = length, mean_length
         self.state["probe_stride"], self.state["mean_length"] = probe_stride, mean_length
         self.state["n_samples"] = self.state["n_means"] = 0
-        self._channels[k.HITS :] = 0
+        self._channels[at.HITS :] = 0
 
     def move_centre(self, weight: float, hold: bool) -> None:
         """Move the centre ``weight`` of the way to this interval's mean; ``hold`` keeps the output still."""
         channels, weight = self._channels, weight / self.state["n_samples"]
-        shift = weight * channels[k.SUM_CENTRED]
-        channels[k.CENTRE] += shift
-        channels[k.TREND] -= shift
-        channels[k.CENTRED] -= shift
-        channels[k.RESIDUAL] -= weight * channels[k.SUM_RESIDUAL]
-        channels[k.HELD if hold else k.FADE] += shift - weight * channels[k.SUM_RESIDUAL]
+        shift = weight * channels[at.SUM_CENTRED]
+        channels[at.CENTRE] += shift
+        channels[at.TREND] -= shift
+        channels[at.CENTRED] -= shift
+        channels[at.RESIDUAL] -= weight * channels[at.SUM_RESIDUAL]
+        channels[at.HELD if hold else at.FADE] += shift - weight * channels[at.SUM_RESIDUAL]
 
     def recentre(self, channel: int, probes: FloatArray, known: Components) -> None:
         """Give a channel that comes back the offset that it has now."""
         courses = self.centred_probes(len(probes)) @ known.filters.T
-        self._channels[k.CENTRE, channel] = np.mean(probes[:, channel] - courses @ known.patterns[:, channel])
-        self._channels[k.TREND, channel] = (
-            self._channels[k.TREND] @ known.filters.T @ known.patterns[:, channel]
+        self._channels[at.CENTRE, channel] = np.mean(
+            probes[:, channel] - courses @ known.patterns[:, channel]
+        )
+        self._channels[at.TREND, channel] = (
+            self._channels[at.TREND] @ known.filters.T @ known.patterns[:, channel]
         )
 
     def set_health(self, health: Health) -> None:
-        self._channels[k.BELIEVED], self._channels[k.HEALTHY] = health.believed, health.healthy
-        self._channels[k.UNSCALE] = 1 / self._channels[k.SCALE]
-        self._channels[k.UNSCALE, health.dead] = 0
+        self._channels[at.BELIEVED], self._channels[at.HEALTHY] = health.believed, health.healthy
+        self._channels[at.UNSCALE] = 1 / self._channels[at.SCALE]
+        self._channels[at.UNSCALE, health.dead] = 0
 
     def not_finite(self, sample: np.ndarray) -> list[int]:
-        return np.flatnonzero(~(np.abs(sample * self._channels[k.SCALE]) < self.state["ceiling"])).tolist()
+        return np.flatnonzero(~(np.abs(sample * self._channels[at.SCALE]) < self.state["ceiling"])).tolist()
 
     def culprits(self) -> dict[int, str]:
         """Return the channels that the guard has had to mend too often, and forget that it had to."""
-        hits, errors, sizes = self._channels[k.HITS : k.ERROR_SIZES + 1]
-        channels = np.flatnonzero(hits >= k.FAULT_HITS).tolist()
+        hits, errors, sizes = self._channels[at.HITS : at.ERROR_SIZES + 1]
+        channels = np.flatnonzero(hits >= at.FAULT_HITS).tolist()
         found = {
             channel: JUMPED if abs(errors[channel]) > 0.95 * sizes[channel] else NOISY for channel in channels
         }
@@ -122,21 +126,23 @@ class Projector:
 
     def active_patterns(self) -> FloatArray:
         """Return the patterns that were on when they were installed, and the guard's."""
-        return np.vstack([self._vectors[k.PATTERN, : len(self._active)][self._active], self.guard_patterns()])
+        return np.vstack(
+            [self._vectors[at.PATTERN, : len(self._active)][self._active], self.guard_patterns()]
+        )
 
     def guard_patterns(self) -> FloatArray:
         """Return what the guard has caught, each at its peak."""
         slots = slice(self.state["rank"], self.state["rank"] + self.state["n_guards"])
-        return self._vectors[k.PATTERN, slots] * np.sqrt(self._components[k.POWER, slots, None])
+        return self._vectors[at.PATTERN, slots] * np.sqrt(self._components[at.POWER, slots, None])
 
     def matrix(self) -> FloatArray:
         """Return the spatial filter that the last sample met, for scaled samples."""
-        rank, gains = self.state["rank"], self._components[k.GAIN]
-        patterns, filters = self._vectors[k.PATTERN], self._vectors[k.STRICT]
+        rank, gains = self.state["rank"], self._components[at.GAIN]
+        patterns, filters = self._vectors[at.PATTERN], self._vectors[at.STRICT]
         matrix = np.eye(patterns.shape[1]) - (patterns[:rank].T * gains[:rank]) @ filters[:rank]
         for slot in range(rank, rank + self.state["n_guards"]):
             matrix -= np.outer(patterns[slot], filters[slot] @ matrix)
-        dead = self._channels[k.UNSCALE] == 0
+        dead = self._channels[at.UNSCALE] == 0
         matrix[dead] = np.eye(len(matrix))[dead]
         return matrix
 
@@ -149,8 +155,12 @@ class Projector:
         if adaptive and rank > 1:
             known = known.by_activity(recent, background.noise)
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
-        vectors[k.PATTERN], vectors[k.STRICT], vectors[k.QUIET] = known.patterns, known.filters, quiet.filters
-        patterns = known.patterns * channels[k.HEALTHY]
+        vectors[at.PATTERN], vectors[at.STRICT], vectors[at.QUIET] = (
+            known.patterns,
+            known.filters,
+            quiet.filters,
+        )
+        patterns = known.patterns * channels[at.HEALTHY]
         self._span(patterns, background.noise)
 
         # For the strict filters, and for what the quiet ones add: the share of a broad signal that they
@@ -165,38 +175,38 @@ class Projector:
         state["tolerance"] = tolerated / max(added_loss, tolerated)
 
         powers = ((recent[-16:] @ known.filters.T) ** 2).sum(axis=0) / 16
-        noise = components[k.NOISE] = known.filters**2 @ background.noise + 1e-200
+        noise = components[at.NOISE] = known.filters**2 @ background.noise + 1e-200
         self._active = (powers > 8 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
-        components[k.EVIDENCE], components[k.GAIN] = n_window, 1.0
-        components[k.POWER] = powers * state["leak_rate"]
-        components[k.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
-        courses = filters @ (channels[k.CENTRED] * channels[k.BELIEVED])
-        components[k.LEAK] = courses[rank:]
-        residual = channels[k.CENTRED] - courses[:rank] @ known.patterns
-        channels[k.FADE] += residual - channels[k.RESIDUAL]
-        channels[k.RESIDUAL] = residual
+        components[at.EVIDENCE], components[at.GAIN] = n_window, 1.0
+        components[at.POWER] = powers * state["leak_rate"]
+        components[at.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
+        courses = filters @ (channels[at.CENTRED] * channels[at.BELIEVED])
+        components[at.LEAK] = courses[rank:]
+        residual = channels[at.CENTRED] - courses[:rank] @ known.patterns
+        channels[at.FADE] += residual - channels[at.RESIDUAL]
+        channels[at.RESIDUAL] = residual
 
     def _span(self, patterns: FloatArray, noise: FloatArray) -> None:
         """Span the patterns in each outside metric, for the guard. The narrow one gives the safe filters."""
         channels, vectors = self._channels, self._vectors[:, : len(patterns)]
-        vectors[k.KNOWN_WIDE :] = 0
-        for plane, metric in zip(vectors[k.KNOWN_WIDE :], self._outside.metrics, strict=True):
+        vectors[at.KNOWN_WIDE :] = 0
+        for plane, metric in zip(vectors[at.KNOWN_WIDE :], self._outside.metrics, strict=True):
             weighted = symmetric_product(patterns, metric)
             root = whitener(weighted @ patterns.T)
             plane[: len(root)] = root @ weighted
-        channels[k.WIDE_GAIN] = self._outside.diagonals[0] - (vectors[k.KNOWN_WIDE] ** 2).sum(axis=0)
-        safe = vectors[k.SAFE] = root.T @ vectors[k.KNOWN_NARROW, : len(root)]
-        channels[k.SAFE_GAIN] = ((patterns @ patterns.T) @ safe * safe).sum(axis=0)
-        self.state["safe_noise"] = channels[k.SAFE_GAIN] @ noise
+        channels[at.WIDE_GAIN] = self._outside.diagonals[0] - (vectors[at.KNOWN_WIDE] ** 2).sum(axis=0)
+        safe = vectors[at.SAFE] = root.T @ vectors[at.KNOWN_NARROW, : len(root)]
+        channels[at.SAFE_GAIN] = ((patterns @ patterns.T) @ safe * safe).sum(axis=0)
+        self.state["safe_noise"] = channels[at.SAFE_GAIN] @ noise
 
     def arm_guard(self, known: Components, background: Background, judge: Judge) -> None:
         """Tell the guard what a cleaned sample usually looks like."""
         state, outside = self.state, self._outside
-        residuals = known.residual(self.centred_probes(32)) * self._channels[k.HEALTHY]
+        residuals = known.residual(self.centred_probes(32)) * self._channels[at.HEALTHY]
         if len(residuals) < 8 or not background.n_seen:
             return
         wide = (symmetric_product(residuals, outside.metrics[0]) * residuals).sum(axis=1)
-        wide -= ((residuals @ self._vectors[k.KNOWN_WIDE, : state["rank"]].T) ** 2).sum(axis=1)
+        wide -= ((residuals @ self._vectors[at.KNOWN_WIDE, : state["rank"]].T) ** 2).sum(axis=1)
         low, middle, high = np.sort(wide)[np.array([1, 3, 5]) * len(wide) // 6]
         limit = max(1.15 * middle + 2.2 * (high - low), 1e-12 * background.rest)  # about five deviations up
         energy = np.sort((residuals**2).sum(axis=1))[len(residuals) // 2]
@@ -205,16 +215,16 @@ class Projector:
             1.0, background.correlation_time * state["smooth_rate"] / (2 - state["smooth_rate"])
         )
         white = min(0.9 * background.outside_noise[0], 0.95 * middle) / (middle + 1e-300)
-        smooth_energy = max(energy - lowered * (background.noise @ self._channels[k.HEALTHY]), 0.1 * energy)
+        smooth_energy = max(energy - lowered * (background.noise @ self._channels[at.HEALTHY]), 0.1 * energy)
         watches = state["watches"]
-        watches[k.USUAL_ENERGY] = energy, smooth_energy
-        watches[k.OUTSIDE_LIMIT] = limit, limit * (1 - lowered * white)
-        watches[k.GATE] = k.LARGE * watches[k.USUAL_ENERGY]
+        watches[at.USUAL_ENERGY] = energy, smooth_energy
+        watches[at.OUTSIDE_LIMIT] = limit, limit * (1 - lowered * white)
+        watches[at.GATE] = LARGE * watches[at.USUAL_ENERGY]
         state["settled"] = background.n_seen >= 64  # sooner, an unlearned source may pass for a bad channel
         state["brain_is_seen"] = judge.brain_is_seen
         state["narrow_share"] = 1.2 * outside.white_leak[1] / outside.white_leak[0]
         state["worst_leak"], state["calibration_leak"] = outside.worst_leak, judge.calibration_leak
         state["least_calibration_leak"] = judge.least_calibration_leak
         state["ceiling"] = (
-            1e12 * np.sqrt(energy + background.rest) + 1e3 * np.abs(self._channels[k.CENTRE]).max()
+            1e12 * np.sqrt(energy + background.rest) + 1e3 * np.abs(self._channels[at.CENTRE]).max()
         )

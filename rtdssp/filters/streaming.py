@@ -16,6 +16,7 @@ from rtdssp.filters.saved import SavedFilter
 from rtdssp.filters.schedule import Schedule
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection
+from rtdssp.kernels.guard import dipolarity
 from rtdssp.kernels.subspace import best_orientations
 from rtdssp.methods.adaptive import MAX_RANK
 from rtdssp.methods.components import Components
@@ -385,4 +386,4 @@ def warm_up() -> None:
     stream = StreamingDSSP(leadfield, sfreq=100.0, window=0.5)
     stream.process(data)
     stream.process(data.astype(np.float32))
-    projection.dipolarity(best_orientations(np.ones((1, 3, 12)), np.ones((1, 12)))[0, 0])
+    dipolarity(best_orientations(np.ones((1, 3, 12)), np.ones((1, 12)))[0, 0])

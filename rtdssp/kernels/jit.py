@@ -1,9 +1,8 @@
-"""The compiler options of every kernel.
+"""The compiler options of every kernel."""
 
-Numba's cache misses changes to a callee in another file, so no kernel calls one outside its own file.
-"""
-
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,10 +11,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. The flags that assume finite numbers stay off: kernels look for NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# Numba's cache misses changes to a callee in another file, so its files are named after all the sources.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and cache it on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:

@@ -10,7 +10,7 @@ _MAX_SWEEPS = 40
 
 
 @kernel
-def _dot(a: FloatArray, b: FloatArray) -> float:
+def dot(a: FloatArray, b: FloatArray) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -43,11 +43,11 @@ def jacobi_svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         left[i, i] = 1.0
     for _ in range(_MAX_SWEEPS):
         for i in range(count):
-            norms[i] = _dot(rows[i], rows[i])
+            norms[i] = dot(rows[i], rows[i])
         largest = 0.0
         for i in range(count):
             for j in range(i + 1, count):
-                inner, size = _dot(rows[i], rows[j]), np.sqrt(norms[i] * norms[j])
+                inner, size = dot(rows[i], rows[j]), np.sqrt(norms[i] * norms[j])
                 if min(norms[i], norms[j]) < 1e-140 or abs(inner) <= 4 * _EPS * size:
                     continue
                 largest = max(largest, abs(inner) / size)
@@ -56,7 +56,7 @@ def jacobi_svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
                 cos = 1 / np.sqrt(1 + tan * tan)
                 _rotate(rows[i], rows[j], cos, cos * tan)
                 _rotate(left[i], left[j], cos, cos * tan)
-                norms[i], norms[j] = _dot(rows[i], rows[i]), _dot(rows[j], rows[j])
+                norms[i], norms[j] = dot(rows[i], rows[i]), dot(rows[j], rows[j])
         if largest < 1e-13:
             break
     turns, values, right = np.empty((count, count)), np.zeros(count), np.zeros((count, width))
@@ -120,14 +120,14 @@ def leak_axes(
     outside, count = np.dot(np.dot(root, weighted), np.dot(root, patterns).T), len(root)
     offset = 0.0  # makes the matrix definite
     for i in range(count):
-        offset += excused * _dot(root[i], root[i])
+        offset += excused * dot(root[i], root[i])
     for i in range(count):
         for j in range(count):
-            outside[i, j] += offset * (i == j) - excused * _dot(root[i], root[j])
+            outside[i, j] += offset * (i == j) - excused * dot(root[i], root[j])
     turns, values, _ = jacobi_svd(outside)
     mixtures, measures = np.dot(turns, root), np.empty((3, count))
     for i in range(count):
-        energy, leak = 1 / _dot(mixtures[i], mixtures[i]), values[i] - offset
+        energy, leak = 1 / dot(mixtures[i], mixtures[i]), values[i] - offset
         measures[0, i], measures[1, i], measures[2, i] = energy, leak, leak + excused / energy
     return mixtures, np.dot(mixtures, patterns), measures
 
@@ -138,7 +138,7 @@ def overlaps(rows: FloatArray, others: FloatArray) -> FloatArray:
     sums = np.zeros(len(rows))
     for i in range(len(rows)):
         for j in range(len(others)):
-            sums[i] += _dot(rows[i], others[j]) ** 2
+            sums[i] += dot(rows[i], others[j]) ** 2
     return sums
 
 
@@ -172,8 +172,8 @@ def best_orientations(voxels: FloatArray, patterns: FloatArray) -> FloatArray:
     for voxel in range(count):
         for _ in range(6):  # power iteration; where it is slow, any orientation is nearly as good
             for axis in range(n_axes):
-                weights[axis] = _dot(products[voxel, axis], out[voxel])
-            length = np.sqrt(_dot(weights, weights)) + 1e-300
+                weights[axis] = dot(products[voxel, axis], out[voxel])
+            length = np.sqrt(dot(weights, weights)) + 1e-300
             for j in range(len(patterns)):
                 out[voxel, j] = 0.0
                 for axis in range(n_axes):

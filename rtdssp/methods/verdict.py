@@ -6,7 +6,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.projection import BEYOND_BRAIN, DIPOLE_LEAK, HEAD_LEAK, SPREAD_LEAK, dipolarity
+from rtdssp.kernels.guard import BEYOND_BRAIN, DIPOLE_LEAK, HEAD_LEAK, SPREAD_LEAK, dipolarity
 from rtdssp.kernels.subspace import best_orientations, jacobi_svd, leak_axes, orthonormal, overlaps, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components, complement

@@ -1,0 +1,60 @@
+"""Where the per-sample kernels keep what, in the buffers that outlive a call."""
+
+import numpy as np
+
+GUARD_SLOTS = 16
+FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it is left out
+
+# Rows of ``channels`` (n_rows, n_channels). Past the first two, values are in scaled units.
+(
+    SCALE,
+    UNSCALE,  # 1 / SCALE, or 0 for a channel that passes through
+    BELIEVED,  # 1 for a channel whose samples enter the window, else 0
+    HEALTHY,  # the same without the channels on probation
+    CENTRE,  # slow mean of the input
+    HELD,  # what was removed from that mean
+    FADE,  # the step left by the last refresh, on its way to zero
+    TREND,  # state of the high-pass before the covariance
+    LATEST,
+    CENTRED,
+    RESIDUAL,
+    SMOOTH,  # the residual over the last few milliseconds, in which a slow onset shows sooner
+    WIDE,  # the residual through the wide outside metric,
+    NARROW,  # and through the narrow one
+    WIDE_GAIN,  # the diagonal of the first
+    SAFE_GAIN,  # the energy that the safe filters add for a unit error in the channel
+    SPREAD,  # scratch space
+    HITS,  # how often the guard mended the channel in this interval
+    ERRORS,  # the sum of what it took away,
+    ERROR_SIZES,  # and of its magnitudes
+    SUM_CENTRED,
+    SUM_RESIDUAL,
+    SUM_STAGED,
+    CHANNEL_ROWS,
+) = range(24)
+
+# Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
+# QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the
+# patterns in each outside metric.
+PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
+
+# Rows of ``components`` (n_rows, n_slots)
+NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, COURSE, GAIN, COMPONENT_ROWS = range(9)
+
+# Rows of ``watches``, whose columns are the guard's levels for RESIDUAL and for SMOOTH
+USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
+
+STATE = np.dtype(
+    [(name, np.int64) for name in (
+        "rank", "n_guards", "adaptive", "settled", "brain_is_seen", "restart", "age", "alert", "alert_length",
+        "n_dropped", "longest_dropout",
+        "n_samples", "due", "n_staged",
+        "probe_stride", "to_probe", "n_probes", "mean_length", "to_mean", "n_means",
+    )]
+    + [(name, np.float64) for name in (
+        "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
+        "tolerance", "narrow_share", "safe_noise",
+    )]
+    + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]
+    + [("watches", np.float64, (3, 2))]
+)  # fmt: skip
