@@ -83,10 +83,7 @@ class Background:
             known, np.add(levels, floor), rate
         )
 
-        # What the other channels cannot predict of a channel is its own noise.
-        own = (symmetric_product(rest, self.precision) ** 2).mean(axis=0) * self._to_noise + floor / len(
-            healthy
-        )
+        own = self._own_noise(rest, strong, is_first=rate >= 1) + floor / len(healthy)
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)
         # A component that is one channel alone is that channel's noise, however loud, and hides it above.
         alone = (orthonormal(strong.patterns * healthy) ** 2).sum(axis=0)
@@ -106,6 +103,20 @@ class Background:
         if abs(np.log(wanted / self.noise_to_signal)) > 0.7 or drift.max() > 0.7 or drift.mean() > 0.15:
             self.noise_to_signal = wanted
             self._rebuild()
+
+    def _own_noise(self, rest: FloatArray, strong: Components, is_first: bool) -> FloatArray:
+        """Return the variance of what the other channels cannot predict of each one in ``rest``."""
+        filters = strong.filters * self.shape
+        unpredicted, weighted, passed = np.split(
+            symmetric_product(np.vstack([rest, strong.patterns, filters]), self.precision),
+            [len(rest), len(rest) + len(strong)],
+        )
+        own = (unpredicted**2).mean(axis=0) * self._to_noise
+        # The strong components took part of the noise with them, most from the channels that they lean on.
+        # Uncounted, it makes those channels seem quiet, and their noise then passes for a component.
+        taken = ((2 * passed - filters @ strong.filters.T @ weighted) * weighted).sum(axis=0)
+        expected = _median(own[self.subspace.healthy]) if is_first else self.noise
+        return own + np.clip(taken * self._to_noise / self.shape, 0, 1) * expected
 
     def _summarise(self) -> None:
         healthy = self.subspace.healthy
