@@ -7,11 +7,14 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.filters.memory import Memory
+from rtdssp.filters.sharpener import Sharpener
 from rtdssp.filters.window import SlidingCovariance
 from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.methods.adaptive import AdaptiveEstimator
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
+from rtdssp.methods.evidence import Evidence
 from rtdssp.methods.intersection import Options, PaperEstimator
 
 
@@ -19,7 +22,9 @@ class Learner:
     """Up to ``backlog`` tasks may wait. They run in order, on copies of what the filter has gone on to
     change, so when they run makes no difference to anyone who calls ``catch_up`` before looking."""
 
-    def __init__(self, subspace: SignalSubspace, options: Options, window_length: int, backlog: int) -> None:
+    def __init__(
+        self, subspace: SignalSubspace, options: Options, sfreq: float, window_length: int, backlog: int
+    ) -> None:
         self.background = Background(subspace)
         self.estimator = (
             PaperEstimator(self.background, options)
@@ -28,6 +33,7 @@ class Learner:
         )
         self.window = SlidingCovariance(len(subspace.gram), window_length)
         self.memory = Memory(len(subspace.gram))
+        self._sharpener = Sharpener(self.background, sfreq, window_length)
         #: The result of the last refresh, until it is taken.
         self.found: Components | None = None
         self._remembers, self._window_length, self._backlog = not options.given, window_length, backlog
@@ -43,6 +49,8 @@ class Learner:
 
         def task() -> None:
             self.window.add(stage[:count])
+            if self._remembers:
+                self._sharpener.add(stage[:count])
             self._empty_stages.append(stage)
 
         self._queue(task)
@@ -56,14 +64,24 @@ class Learner:
                 return
             block, n_block = self.window.oldest()
             if n_block and self._remembers:
-                self.memory.absorb(block, n_block, n_block / self._window_length, known, self.noise_of(known))
+                responses, noise = symmetric_product(known.filters, block), self.background.noise_of(known)
+                self.memory.absorb(known.filters, responses, noise, n_block, n_block / self._window_length)
             self.window.close_block()
 
         self._queue(task)
 
-    def refresh(self, hints: FloatArray, probes: FloatArray) -> None:
+    def refresh(self, hints: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
         """Bring the patterns and their filters up to date with the window."""
-        self._queue(lambda: self._refresh(hints, probes))
+
+        def task() -> None:
+            if n_samples := self.window.n_samples:
+                evidence = Evidence(
+                    self.window.total(), n_samples, self.memory.factor, hints, probes, averages
+                )
+                found = self.estimator.estimate(evidence)
+                self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
+
+        self._queue(task)
 
     def survey(
         self, probes: FloatArray, means: FloatArray, mean_length: int, known: Components, rate: float
@@ -76,15 +94,10 @@ class Learner:
 
         self._queue(task)
 
-    def noise_of(self, known: Components) -> FloatArray:
-        """Return the variance that sensor noise gives each component's time course."""
-        return known.filters**2 @ self.background.noise + 1e-200
-
-    def _refresh(self, hints: FloatArray, probes: FloatArray) -> None:
-        if n_samples := self.window.n_samples:
-            self.found = self.estimator.estimate(
-                self.window.total(), n_samples, self.memory.factor, hints, probes
-            )
+    def rewrite_memory(self, channel: int, weights: FloatArray) -> None:
+        """Replace what is remembered of a channel by ``weights`` times the other channels."""
+        self.memory.rewrite(channel, weights)
+        self._sharpener.rewrite(channel, weights)
 
     def _queue(self, task: Callable[[], None]) -> None:
         self._tasks.append(task)

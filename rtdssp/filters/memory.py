@@ -3,9 +3,7 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd
-from rtdssp.methods.components import Components
 
 # In windows. Evidence lasts for one to two generations: at the default 10 s, longer than a stimulator's
 # rest of 5 min. If it faded instead, a large burst would be remembered for hours.
@@ -32,16 +30,18 @@ class Memory:
         self._young = factor
 
     def absorb(
-        self, block: FloatArray, n_samples: int, share: float, known: Components, noise: FloatArray
+        self, filters: FloatArray, responses: FloatArray, noise: FloatArray, n_samples: int, share: float
     ) -> None:
-        """Take in a block that is ``share`` of a window long. ``noise`` is each filter's noise variance."""
-        filters = known.filters / np.sqrt(noise)[:, None]
+        """Take in a block that is ``share`` of a window long.
+
+        ``responses`` is ``filters`` times its sum of products, and ``noise`` each filter's noise variance.
+        """
+        filters, responses = (rows / np.sqrt(noise)[:, None] for rows in (filters, responses))
 
         def condensed(rows: FloatArray) -> FloatArray:
             _, sizes, mixture = jacobi_svd(filters @ rows.T)
             return mixture[sizes**2 > n_samples] @ rows
 
-        responses = symmetric_product(filters, block)
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > _ACTIVE * n_samples
         new = turns[active] @ responses / np.sqrt(powers[active, None])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtdssp.arrays import FloatArray
+from rtdssp.filters.denoiser import Denoiser
 from rtdssp.filters.health import JUMPED, NOISY, Health
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import layout as at
@@ -17,15 +18,18 @@ from rtdssp.methods.verdict import Judge
 _STAGE_LENGTH = 256
 _PROBES = 128
 _MEANS = 32
-_SIGNAL_BAND = 50.0  # Hz: below this the strict filters rule, above it the quiet ones
+_AVERAGES, _AVERAGE_TIME = 200, 0.05
+_SIGNAL_BAND = 30.0  # Hz: below this the strict filters rule, above it the quiet ones
 _TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
 # Shares of a broad signal's amplitude: what the quiet filters may add to save noise, and the whole loss.
 _TOLERATED_LOSS, _MOST_LOSS = 0.007, 0.012
+_INTOLERABLE_LOSS = 0.03  # beyond it the strict filters give way to the safe ones, whatever the noise
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
 _SMOOTH_TIME = 0.003
 _ALERT_TIME = 0.1
+_WARY_TIME = 0.5
 _DROPOUT_TIME = 1.0
 
 
@@ -46,6 +50,11 @@ class Projector:
         self._outside = subspace.outside
         self.stage = np.zeros((_STAGE_LENGTH, n))  # samples on their way to the window
         self._probes, self._means = np.zeros((_PROBES, n)), np.zeros((_MEANS, n))
+        self._averages = np.zeros((_AVERAGES, n))
+        self._denoiser = Denoiser(state, sfreq, n)
+        self._witnesses = np.vstack(
+            [subspace.broad_patterns[[0, -1]], np.random.default_rng(0).standard_normal(n)]
+        )
         self._channels[at.SCALE], self._channels[at.UNSCALE] = scale, 1 / scale
         self._channels[at.BELIEVED], self._channels[at.LATEST] = 1.0, np.nan
 
@@ -59,19 +68,25 @@ class Projector:
         state["gate_rate"] = rate(_GATE_TIME)
         state["smooth_rate"] = min(rate(_SMOOTH_TIME), 0.4)
         state["alert_length"], state["longest_dropout"] = _ALERT_TIME * sfreq, _DROPOUT_TIME * sfreq
+        state["average_length"] = state["to_average"] = max(round(_AVERAGE_TIME * sfreq), 1)
         state["ceiling"], state["watches"] = 1e60, 1e290  # the guard sleeps until the levels are known
+        state["wary_length"] = _WARY_TIME * sfreq
         state["restart"] = FIRST_SAMPLE
 
     def run(self, samples: np.ndarray, out: np.ndarray, start: int) -> tuple[int, int]:
         return project(
             samples, out, start, self._states, self._channels, self._vectors, self._components,
             self._outside.metrics, self._outside.shallow_voxels, self.stage, self._probes, self._means,
+            self._averages, *self._denoiser.buffers,
         )  # fmt: skip
 
     def probes(self, count: int = _PROBES) -> FloatArray:
         """Return the latest subsampled input, oldest first."""
-        last = int(self.state["n_probes"])
-        return self._probes.take(np.arange(last - min(count, last, _PROBES), last), axis=0, mode="wrap")
+        return _latest(self._probes, int(self.state["n_probes"]), count)
+
+    def averages(self) -> FloatArray:
+        """Return the latest short means of the input, less an offset, oldest first."""
+        return _latest(self._averages, int(self.state["n_averages"]), _AVERAGES)
 
     def centred_probes(self, count: int) -> FloatArray:
         centred = self.probes(count) - self._channels[at.CENTRE]
@@ -91,7 +106,9 @@ class Projector:
         channels, weight = self._channels, weight / self.state["n_samples"]
         shift = weight * channels[at.SUM_CENTRED]
         channels[at.CENTRE] += shift
+        channels[at.TRAVEL] += shift
         channels[at.TREND] -= shift
+        self._denoiser.shift(shift)
         channels[at.CENTRED] -= shift
         channels[at.RESIDUAL] -= weight * channels[at.SUM_RESIDUAL]
         channels[at.HELD if hold else at.FADE] += shift - weight * channels[at.SUM_RESIDUAL]
@@ -155,36 +172,51 @@ class Projector:
         if adaptive and rank > 1:
             known = known.by_activity(recent, background.noise)
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
+        patterns = known.patterns * channels[at.HEALTHY]
+        self._span(patterns, background.noise)
+        # The product of a filter with these is the share of a broad signal that it takes.
+        losses = symmetric_product(patterns, background.subspace.gram) / len(channels.T)
+        if adaptive:
+            known = Components(
+                known.patterns, _within_loss(known.filters, vectors[at.SAFE], patterns, losses)
+            )
         vectors[at.PATTERN], vectors[at.STRICT], vectors[at.QUIET] = (
             known.patterns,
             known.filters,
             quiet.filters,
         )
-        patterns = known.patterns * channels[at.HEALTHY]
-        self._span(patterns, background.noise)
 
         # For the strict filters, and for what the quiet ones add: the share of a broad signal that they
         # take, and the variance that it gives their time courses.
         filters = np.vstack([known.filters, quiet.filters - known.filters])
-        shared = symmetric_product(filters, background.subspace.gram)
-        loss, added_loss = (
-            float(np.vdot(half, patterns)) / len(channels.T) for half in (shared[:rank], shared[rank:])
-        )
-        leaked = (shared * filters).sum(axis=1) * background.signal
+        loss, added_loss = (float(np.vdot(half, losses)) for half in (filters[:rank], filters[rank:]))
+        leaked = (symmetric_product(filters, background.subspace.gram) * filters).sum(
+            axis=1
+        ) * background.signal
         tolerated = min(_TOLERATED_LOSS, max(_MOST_LOSS - loss, 1e-9))
         state["tolerance"] = tolerated / max(added_loss, tolerated)
 
         powers = ((recent[-16:] @ known.filters.T) ** 2).sum(axis=0) / 16
-        noise = components[at.NOISE] = known.filters**2 @ background.noise + 1e-200
+        noise = components[at.NOISE] = background.noise_of(known)
         self._active = (powers > 8 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
         components[at.EVIDENCE], components[at.GAIN] = n_window, 1.0
         components[at.POWER] = powers * state["leak_rate"]
         components[at.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
-        courses = filters @ (channels[at.CENTRED] * channels[at.BELIEVED])
+        sample = channels[at.CENTRED] * channels[at.BELIEVED]
+        courses = filters @ sample
         components[at.LEAK] = courses[rank:]
-        residual = channels[at.CENTRED] - courses[:rank] @ known.patterns
-        channels[at.FADE] += residual - channels[at.RESIDUAL]
-        channels[at.RESIDUAL] = residual
+        slow = Components(patterns, known.filters + state["tolerance"] * filters[rank:])
+        self._denoiser.rebase(slow.pick(np.arange(rank * adaptive)), quiet.filters, sample)
+        readings = courses[:rank] + state["tolerance"] * courses[rank:]
+        self._fade_to(channels[at.CENTRED] - readings @ known.patterns + self._denoiser.given_back())
+        witnesses = channels[at.WITNESS : at.WITNESS + 3]
+        witnesses[:] = self._witnesses * channels[at.HEALTHY]
+        witnesses[2] = self._outside.metrics[1] @ witnesses[2]
+
+    def _fade_to(self, residual: FloatArray) -> None:
+        """Hide the step to a filter that would have left this of the latest sample."""
+        self._channels[at.FADE] += residual - self._channels[at.RESIDUAL]
+        self._channels[at.RESIDUAL] = residual
 
     def _span(self, patterns: FloatArray, noise: FloatArray) -> None:
         """Span the patterns in each outside metric, for the guard. The narrow one gives the safe filters."""
@@ -199,7 +231,14 @@ class Projector:
         channels[at.SAFE_GAIN] = ((patterns @ patterns.T) @ safe * safe).sum(axis=0)
         self.state["safe_noise"] = channels[at.SAFE_GAIN] @ noise
 
-    def arm_guard(self, known: Components, background: Background, judge: Judge) -> None:
+    def adapt_to(self, known: Components, background: Background, judge: Judge) -> None:
+        """Bring the denoiser and the guard up to date with a survey of the background."""
+        without = self._channels[at.RESIDUAL] - self._denoiser.given_back()
+        self._denoiser.design(background)
+        self._fade_to(without + self._denoiser.given_back())
+        self._arm_guard(known, background, judge)
+
+    def _arm_guard(self, known: Components, background: Background, judge: Judge) -> None:
         """Tell the guard what a cleaned sample usually looks like."""
         state, outside = self.state, self._outside
         residuals = known.residual(self.centred_probes(32)) * self._channels[at.HEALTHY]
@@ -228,3 +267,18 @@ class Projector:
         state["ceiling"] = (
             1e12 * np.sqrt(energy + background.rest) + 1e3 * np.abs(self._channels[at.CENTRE]).max()
         )
+
+
+def _latest(ring: FloatArray, n_written: int, count: int) -> FloatArray:
+    return ring.take(np.arange(n_written - min(count, n_written, len(ring)), n_written), axis=0, mode="wrap")
+
+
+def _within_loss(
+    strict: FloatArray, safe: FloatArray, patterns: FloatArray, losses: FloatArray
+) -> FloatArray:
+    """Return the ``strict`` filters, moved towards the ``safe`` ones as far as their loss of signal asks."""
+    loss, least = (float(np.vdot(filters, losses)) for filters in (strict, safe))
+    passes_all = abs(np.vdot(safe, patterns) - len(patterns)) < 1e-3
+    if loss <= max(_INTOLERABLE_LOSS, least) or not passes_all:
+        return strict
+    return strict + min((loss - _INTOLERABLE_LOSS) / (loss - least), 1) * (safe - strict)

@@ -185,7 +185,7 @@ class StreamingDSSP:
         self._health.probation.clear()
         if not np.array_equal(self._subspace.healthy, self._health.healthy):
             self._subspace.restrict(self._health.healthy)
-        self._learner = Learner(self._subspace, options, self._window_length, self._backlog)
+        self._learner = Learner(self._subspace, options, self._sfreq, self._window_length, self._backlog)
         self._projector = Projector(
             self._subspace,
             self._sfreq,
@@ -281,7 +281,7 @@ class StreamingDSSP:
             self.n_postponed += 1
         else:
             if refresh and self._is_learning:
-                learner.refresh(hints, projector.probes())
+                learner.refresh(hints, projector.probes(), projector.averages())
             if survey:
                 self._survey(count if refresh else 2 * count)
         if not lag:
@@ -310,7 +310,7 @@ class StreamingDSSP:
             self._install(learner.found)
         if self._has_surveyed:
             if self._is_learning:
-                self._projector.arm_guard(self._known, learner.background, learner.estimator.judge)
+                self._projector.adapt_to(self._known, learner.background, learner.estimator.judge)
             self._check_health()
         learner.found, self._has_surveyed = None, False
 
@@ -337,7 +337,7 @@ class StreamingDSSP:
                 projector.recentre(channel, probes, self._known)
             elif now >= health.probation[channel] and not self._frozen:
                 del health.probation[channel]
-                self._rewrite(channel, window.regress(channel, self._known, learner.noise_of(self._known)))
+                self._rewrite(channel, window.regress(channel, self._known, background.noise_of(self._known)))
                 projector.recentre(channel, probes, self._known)
                 background.noise[channel] = 10 * background.typical_noise[channel]
         if health.reasons != before:
@@ -346,7 +346,7 @@ class StreamingDSSP:
     def _rewrite(self, channel: int, share: FloatArray) -> None:
         """Give a channel this share of each component, now and in what is remembered."""
         self._known.patterns[:, channel] = share
-        self._learner.memory.rewrite(channel, share @ self._known.filters)
+        self._learner.rewrite_memory(channel, share @ self._known.filters)
 
     def _apply_health(self) -> None:
         healthy, background = self._health.healthy, self._learner.background

@@ -15,6 +15,7 @@ from rtdssp.kernels.covariance import mirror
 _OUTSIDE_LEVELS = (2e-3, 1e-4)
 _N_BROAD = 6
 _N_SHALLOW, _N_DEEP = 400, 1000
+_BETWEEN, _COARSEST = 0.55, 0.3  # of the misfit between neighbouring voxels, and the most that counts
 _GROUP_GAP = 2.5
 _LEAST_CHANNELS = 8
 
@@ -30,7 +31,9 @@ class Outside:
     diagonals: FloatArray
     white_leak: FloatArray  # that of sensor noise, and so of errors in the sensors' gains
     worst_leak: FloatArray  # that of the shallowest source
-    voxels: FloatArray  # (n_voxels, 3, n_channels): orthonormal fields, first of those that leak most
+    # (n_voxels, 3, n_channels): orthogonal fields, first of those that leak most. They are a little longer
+    # than 1, so that a dipole between the voxels still projects whole on the nearest.
+    voxels: FloatArray
 
     @property
     def shallow_voxels(self) -> FloatArray:
@@ -62,6 +65,7 @@ class SignalSubspace:
         padded = np.pad(scaled.T, ((0, -scaled.shape[1] % 3), (0, 0)))
         _, sizes, fields = np.linalg.svd(padded.reshape(-1, 3, len(gram))[chosen], full_matrices=False)
         fields = np.ascontiguousarray(fields * (sizes > 0.02 * sizes[:, :1])[..., None])
+        fields[:_N_SHALLOW] /= np.sqrt(_fit_between(fields[:_N_SHALLOW]))[:, None, None]
         diagonals = np.einsum("lii->li", metrics).copy()
         self.outside = Outside(metrics, diagonals, diagonals.mean(axis=1), worst, fields)
 
@@ -105,6 +109,14 @@ class SignalSubspace:
 
     def _metrics(self) -> FloatArray:
         return np.array([self.precision(level, np.ones(len(self.gram))) for level in _OUTSIDE_LEVELS])
+
+
+def _fit_between(fields: FloatArray) -> FloatArray:
+    """Return how well each voxel's orthonormal ``fields`` fit a dipole halfway to its three neighbours."""
+    count, rows = len(fields), fields.reshape(-1, fields.shape[2])
+    shared = ((rows @ rows.T) ** 2).reshape(count, 3, count, 3).sum(axis=(1, 3))
+    nearest = np.sort(shared, axis=1)[:, -4:].mean(axis=1) / (shared.diagonal() + 1e-300)  # itself included
+    return np.asarray(1 - _BETWEEN * np.minimum(4 / 3 * (1 - nearest), _COARSEST))
 
 
 def sensor_groups(sensitivity: FloatArray) -> tuple[list[np.ndarray], FloatArray]:

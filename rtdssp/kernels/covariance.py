@@ -28,6 +28,17 @@ def add_outer_products(total: FloatArray, samples: FloatArray, shape: np.ndarray
 
 
 @kernel
+def high_pass(samples: FloatArray, pole: float, low: FloatArray, out: FloatArray) -> None:
+    """Filter each column with one pole, to a gain of 1 at the highest frequency. ``low`` is the state."""
+    gain, rate = (1 + pole) / 2, 1 - pole
+    for t in range(len(samples)):
+        for i in range(len(low)):
+            step = samples[t, i] - low[i]
+            out[t, i] = gain * step
+            low[i] += rate * step
+
+
+@kernel
 def mirror(matrix: FloatArray) -> None:
     """Copy the lower triangle of ``matrix`` to its upper one."""
     n = len(matrix)

@@ -57,6 +57,8 @@ def guard(
             explained, culprit = channels[at.WIDE, i] ** 2 / gain, i
     error = channels[at.WIDE, culprit] / channels[at.WIDE_GAIN, culprit]
     alone = wide - explained < 2 * limit + 1e-4 * wide and explained > wide / 3
+    if state.wary > 0:  # what is still unknown of a new source may show in one channel on the rim
+        alone = alone and explained > 20 * limit
     if (
         alone
         and state.settled
@@ -78,7 +80,12 @@ def guard(
         channels[at.WIDE_GAIN, i] -= channels[at.WIDE, i] ** 2 / wide
     components[at.EVIDENCE, slot], components[at.GAIN, slot] = 1 / state.smooth_rate if watch else 1.0, 1.0
     components[at.POWER, slot] = 1.0  # for the guard's slots, the peak
+    # A step that is fading out may be this very source, if a refresh has just let it go.
+    fading = dot(vectors[at.STRICT, slot], channels[at.FADE])
+    for i in range(n):
+        channels[at.FADE, i] -= fading * vectors[at.PATTERN, slot, i]
     state.n_guards += 1
+    state.wary = state.wary_length
     return NEW_SOURCE
 
 
@@ -149,7 +156,8 @@ def _is_foreign(
         for axis in range(voxels.shape[1]):
             explained += dot(voxels[voxel, axis], residual) ** 2
         best = max(best, explained)
-    return leak > allowed * (DIPOLE_LEAK / allowed) ** dipolarity(best / (energy - usual))
+    # The background's part of this sample, which no dipole explains, may well be twice the usual.
+    return leak > allowed * (DIPOLE_LEAK / allowed) ** dipolarity(best / (energy - 2 * usual))
 
 
 @kernel

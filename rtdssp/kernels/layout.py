@@ -23,6 +23,11 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     NARROW,  # and through the narrow one
     WIDE_GAIN,  # the diagonal of the first
     SAFE_GAIN,  # the energy that the safe filters add for a unit error in the channel
+    WITNESS,  # three filters for the residual: two broad ones that read a brain,
+    _,
+    _,  # and an outside one that reads noise
+    TRAVEL,  # how far the centre has followed the input
+    SUM_AVERAGED,
     SPREAD,  # scratch space
     HITS,  # how often the guard mended the channel in this interval
     ERRORS,  # the sum of what it took away,
@@ -31,7 +36,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(24)
+) = range(29)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the
@@ -39,7 +44,11 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
 PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
 
 # Rows of ``components`` (n_rows, n_slots)
-NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, COURSE, GAIN, COMPONENT_ROWS = range(9)
+NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, READING, EXCESS, COURSE, GAIN, COMPONENT_ROWS = range(11)
+
+# The time courses that are split into bands: what the witnesses read, and then the components' readings
+BRAIN, OTHER_BRAIN, FAST_NOISE, SLOW_NOISE, WITNESSES = range(5)
+BANDS, MOST_SPLIT = 8, 12
 
 # Rows of ``watches``, whose columns are the guard's levels for RESIDUAL and for SMOOTH
 USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
@@ -47,14 +56,17 @@ USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
 STATE = np.dtype(
     [(name, np.int64) for name in (
         "rank", "n_guards", "adaptive", "settled", "brain_is_seen", "restart", "age", "alert", "alert_length",
-        "n_dropped", "longest_dropout",
+        "wary", "wary_length", "n_dropped", "longest_dropout",
         "n_samples", "due", "n_staged",
         "probe_stride", "to_probe", "n_probes", "mean_length", "to_mean", "n_means",
+        "average_length", "to_average", "n_averages",
+        "n_split", "n_summed", "bands_are_stale",
     )]
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
         "tolerance", "narrow_share", "safe_noise",
+        "excess_limit", "excess_trust", "last_energy", "slow_noise", "summed_share", "phase",
     )]
     + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]
-    + [("watches", np.float64, (3, 2))]
+    + [("watches", np.float64, (3, 2)), ("band_rates", np.float64, (BANDS,))]
 )  # fmt: skip

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels import layout as at
+from rtdssp.kernels.bands import find_excess, follow_bands
 from rtdssp.kernels.guard import BEYOND_BRAIN, INNOCENT, LARGE, MENDED, guard
 from rtdssp.kernels.jit import inline_kernel, kernel
 from rtdssp.kernels.subspace import dot
@@ -35,6 +36,12 @@ def project(
     staged: FloatArray,
     probes: FloatArray,
     means: FloatArray,
+    averages: FloatArray,
+    lows: FloatArray,
+    bands: FloatArray,
+    weights: FloatArray,
+    overlaps: FloatArray,
+    products: FloatArray,
 ) -> tuple[int, int]:
     """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop.
 
@@ -71,6 +78,8 @@ def project(
         reason, guards = DONE, state.n_guards
         smooth_rate = 0.0 if state.restart else state.smooth_rate
         for attempt in range(4):
+            _read(states, channels, vectors, components)
+            find_excess(states, components, lows, bands, weights, overlaps)
             energy = _subtract(states, channels, vectors, components)
             watch, watched = 0, energy
             if attempt == 3 or energy <= state.watches[at.GATE, 0]:
@@ -87,10 +96,13 @@ def project(
         for watch in range(2):
             resting = LARGE * state.watches[at.USUAL_ENERGY, watch]
             state.watches[at.GATE, watch] += state.gate_rate * (resting - state.watches[at.GATE, watch])
-        state.alert = max(state.alert - 1, 0)
+        state.alert, state.wary = max(state.alert - 1, 0), max(state.wary - 1, 0)
         if reason == DONE and state.n_guards > guards == 0:
             reason = ONSET
         learn = repeats < believed  # a source that holds its last sample teaches nothing
+        state.last_energy = energy
+        if state.n_split and learn:
+            follow_bands(states, channels, components, lows, bands, products)
         if state.adaptive and learn and not state.restart:
             _adapt(states, channels, vectors, components, energy)
             if energy > LARGE * state.watches[at.USUAL_ENERGY, 0] and state.n_guards == 0:
@@ -112,7 +124,7 @@ def project(
                 if channels[at.BELIEVED, i] == 0:
                     channels[at.CENTRED, i], channels[at.RESIDUAL, i] = -channels[at.RESIDUAL, i], 0.0
         if learn:
-            _stage(states, channels, staged, probes, means)
+            _stage(states, channels, staged, probes, means, averages)
             if reason == DONE and (state.n_samples >= state.due or state.n_staged == len(staged)):
                 reason = PAUSE
         if reason != DONE:
@@ -121,17 +133,15 @@ def project(
 
 
 @inline_kernel
-def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray) -> float:
-    """Fill the residual of the centred sample, and return its energy."""
+def _read(states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray) -> None:
+    """Read each component in the centred sample."""
     state, n = states[0], channels.shape[1]
-    for i in range(n):
-        channels[at.RESIDUAL, i] = channels[at.CENTRED, i]
     for j in range(state.rank):
         strict, quiet = 0.0, 0.0
         for i in range(n):
             strict += vectors[at.STRICT, j, i] * channels[at.CENTRED, i]
             quiet += vectors[at.QUIET, j, i] * channels[at.CENTRED, i]
-        course, gain, noise = strict, 1.0, components[at.NOISE, j]
+        course, noise = strict, components[at.NOISE, j]
         if state.adaptive:
             # Both filters pass the interference whole. They differ by the signal that leaks into the quiet
             # one, which is slow, and by the strict one's noise, which is not: smoothing keeps the first.
@@ -141,9 +151,20 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
             # A leak of the usual size costs less than the noise of mending it. A spike's is mended whole.
             unusual = leak * leak / (6 * components[at.USUAL_LEAK, j])
             course = quiet - leak * (1 - state.tolerance / (1 + unusual * unusual))
-            # A source that is off would only bring the noise of its filter.
+        components[at.READING, j], components[at.EXCESS, j] = course, 0.0
+
+
+@inline_kernel
+def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray) -> float:
+    """Fill the residual of the centred sample, and return its energy."""
+    state, n = states[0], channels.shape[1]
+    for i in range(n):
+        channels[at.RESIDUAL, i] = channels[at.CENTRED, i]
+    for j in range(state.rank):
+        course, gain = components[at.READING, j] - components[at.EXCESS, j], 1.0
+        if state.adaptive:  # a source that is off would only bring the noise of its filter
             power = max(components[at.POWER, j], course * course / 4)
-            gain = max(0.0, 1 - noise * (0.3 + state.leak_rate) / (power + 1e-300))
+            gain = max(0.0, 1 - components[at.NOISE, j] * (0.3 + state.leak_rate) / (power + 1e-300))
         components[at.COURSE, j], components[at.GAIN, j] = course, gain
         amount = gain * course
         for i in range(n):
@@ -201,7 +222,12 @@ def _adapt(
 
 @inline_kernel
 def _stage(
-    states: np.ndarray, channels: FloatArray, staged: FloatArray, probes: FloatArray, means: FloatArray
+    states: np.ndarray,
+    channels: FloatArray,
+    staged: FloatArray,
+    probes: FloatArray,
+    means: FloatArray,
+    averages: FloatArray,
 ) -> None:
     """Queue the sample for the covariance, and keep the subsamples from which noise and health are judged."""
     state, n = states[0], channels.shape[1]
@@ -225,6 +251,8 @@ def _stage(
         channels[at.SUM_CENTRED, i] += channels[at.CENTRED, i]
     for i in range(n):
         channels[at.SUM_RESIDUAL, i] += channels[at.RESIDUAL, i]
+    for i in range(n):
+        channels[at.SUM_AVERAGED, i] += channels[at.CENTRED, i] + channels[at.TRAVEL, i]
     state.n_staged += 1
     state.n_samples += 1
     state.to_probe -= 1
@@ -245,6 +273,14 @@ def _stage(
             means[row, i] = channels[at.SUM_STAGED, i] / state.mean_length
             channels[at.SUM_STAGED, i] = 0.0
         state.n_means += 1
+    state.to_average -= 1
+    if state.to_average <= 0:
+        state.to_average = state.average_length
+        row = state.n_averages % len(averages)
+        for i in range(n):
+            averages[row, i] = channels[at.SUM_AVERAGED, i] / state.average_length
+            channels[at.SUM_AVERAGED, i] = 0.0
+        state.n_averages += 1
 
 
 @kernel

@@ -6,8 +6,9 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.kernels.covariance import mirror, symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd, overlaps
 from rtdssp.methods.background import Background
-from rtdssp.methods.coherence import LEAST_PROBES, followers
+from rtdssp.methods.coherence import LEAST_PROBES, followers, quadratic_mixtures
 from rtdssp.methods.components import Components, complement, track
+from rtdssp.methods.evidence import Evidence
 from rtdssp.methods.intersection import principal_angles
 from rtdssp.methods.verdict import Judge
 
@@ -31,21 +32,12 @@ class AdaptiveEstimator:
         self._covariance = np.zeros((0, 0))
         self._cosines: FloatArray | None = np.zeros(0)
 
-    def estimate(
-        self,
-        covariance: FloatArray,
-        n_samples: int,
-        memory: FloatArray,
-        hints: FloatArray,
-        probes: FloatArray,
-    ) -> Components:
-        """Refresh from the window's sum of products, the rows of its remembered factor, and new patterns.
-
-        ``probes`` are recent samples, evenly spaced.
-        """
+    def estimate(self, evidence: Evidence) -> Components:
+        """Take a step towards the strong components, and return the interference among them."""
         background, subspace = self._background, self._background.subspace
-        self.judge.note_onset(hints, self._found)
-        start = self._start(hints, n_samples)
+        covariance, n_samples, memory = evidence.products, evidence.n_samples, evidence.memory
+        self.judge.note_onset(evidence.hints, self._found)
+        start = self._start(evidence.hints, n_samples)
         # The array's leak changes slowly, so once it is known it is not measured at every refresh.
         self._n_estimates += 1
         broad = subspace.broad_patterns[: None if self._n_estimates < 30 or self._n_estimates % 4 == 0 else 0]
@@ -68,7 +60,7 @@ class AdaptiveEstimator:
         self.judge.expect_chance(independent * background.level / level)
         if len(broad):
             self.judge.observe(responses[len(start) :], self.strong)
-        signal = self._without_followers(self.judge.signal_in(self.strong, self._found), probes)
+        signal = self._without_followers(self.judge.signal_in(self.strong, self._found), evidence)
         self._found = self.strong
         if len(signal):
             # Of the bases of what is left, take the one whose filters have uncorrelated noise.
@@ -120,10 +112,10 @@ class AdaptiveEstimator:
         self.strong = self._tracked.pick(order[: min(int(strong.sum()), MAX_RANK)])
         return values, order, level
 
-    def _without_followers(self, signal: FloatArray, probes: FloatArray) -> FloatArray:
+    def _without_followers(self, signal: FloatArray, evidence: Evidence) -> FloatArray:
         """Return the mixtures in ``signal``, less those that keep time with the interference."""
         strong, earlier, self._followers = self.strong, self._followers, self._followers[:0]
-        if not 0 < len(signal) < len(strong) or len(probes) < LEAST_PROBES:
+        if not 0 < len(signal) < len(strong) or len(evidence.probes) < LEAST_PROBES:
             return signal
         candidates = strong.mix(signal)
         was_removed = overlaps(candidates.patterns, self._found.filters).sum() > 0.5
@@ -131,16 +123,24 @@ class AdaptiveEstimator:
             return signal
         # Unlike the window's filters, these pass next to nothing of a source that is correlated by chance.
         leaders = Components.through(complement(signal) @ strong.patterns, self._background.precision)
-        probes = np.nan_to_num(probes, posinf=0, neginf=0)
+        probes = np.nan_to_num(evidence.probes, posinf=0, neginf=0)
         follows = followers(
             probes @ candidates.filters.T,
             probes @ leaders.filters.T,
             overlaps(candidates.patterns, earlier) > 0.7,
         )
-        for k in np.flatnonzero(follows):
-            follows[k] = not self.judge.is_focus(candidates.patterns[k])
-        self._followers = candidates.filters[follows]
-        return signal[~follows]
+        mixtures = np.eye(len(signal))[follows]
+        if not follows.all():
+            others = np.eye(len(signal))[~follows]
+            largest_first = jacobi_svd(leaders.patterns * self._background.subspace.healthy)[0]
+            own, leading = (
+                evidence.averages @ filters.T
+                for filters in (others @ candidates.filters, largest_first @ leaders.filters)
+            )
+            mixtures = np.vstack([mixtures, quadratic_mixtures(own, leading) @ others])
+        mixtures = mixtures[[not self.judge.is_focus(row) for row in mixtures @ candidates.patterns]]
+        self._followers = mixtures @ candidates.filters
+        return complement(mixtures) @ signal if len(mixtures) else signal
 
     def _start(self, hints: FloatArray, n_samples: int) -> FloatArray:
         """Return the previous filters, widened for hinted patterns and with spare directions."""

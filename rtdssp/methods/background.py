@@ -41,6 +41,10 @@ class Background:
         """The number of samples that count as one independent sample of sensor noise."""
         return max(1.0, self.outside_density / (float(self.outside_noise[0]) + 1e-300))
 
+    def noise_of(self, components: Components) -> FloatArray:
+        """Return the variance that sensor noise gives each component's time course."""
+        return components.filters**2 @ self.noise + 1e-200
+
     def assume(self, noise: FloatArray) -> None:
         """Start from channel variances that are already known."""
         self.noise, self.n_seen = noise.copy(), 8

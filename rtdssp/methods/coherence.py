@@ -2,13 +2,14 @@
 
 Several sources outside the head can add up to a field that the source space explains. Such a mixture is
 uncorrelated with the other mixtures at the same instant, but their earlier and later samples predict it.
-They do not predict a brain.
+A magnet's field is not quite linear in its motion, so it has weak components whose time courses are products
+of the strong ones'. Neither predicts a brain.
 """
 
 import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
-from rtdssp.kernels.subspace import whitener
+from rtdssp.kernels.subspace import jacobi_svd, orthonormal, whitener
 
 LEAST_PROBES = 48
 _LAGS = 2
@@ -16,6 +17,10 @@ _LAGS = 2
 _RIDGE = 0.03
 _SILENCE = 0.1
 _UNEXPLAINED = 0.4
+_LEAST_AVERAGES = 60
+_FOLDS = 4
+_FAINT = 0.01  # counts as unexplained, so that a course that is silent does not pass
+_LEFT_BY_PRODUCTS, _LEFT_OF_STEPS = 0.2, 0.8  # noise weighs more in the steps
 
 
 def followers(candidates: FloatArray, leaders: FloatArray, earlier: BoolArray) -> BoolArray:
@@ -35,6 +40,40 @@ def followers(candidates: FloatArray, leaders: FloatArray, earlier: BoolArray) -
         if not follows.any():
             break
     return follows
+
+
+def quadratic_mixtures(candidates: FloatArray, leaders: FloatArray) -> FloatArray:
+    """Return orthonormal mixtures of ``candidates`` that are quadratic in the ``leaders``, largest first.
+
+    The best predicted mixtures hold the least of any signal that is among the candidates.
+    """
+    count = candidates.shape[1]
+    if len(leaders) < _LEAST_AVERAGES:
+        return np.zeros((0, count))
+    leaders = leaders - leaders.mean(axis=0)
+    terms = np.hstack([leaders, leaders * leaders[:, :1], leaders[:, 1:2] ** 2])
+    root = whitener(_missed(candidates, leaders))
+    silence = _FAINT * len(leaders) * np.eye(count)
+    turns, left, _ = jacobi_svd(root @ (_missed(candidates, terms) + silence) @ root.T)
+    mixtures = turns[left < _LEFT_BY_PRODUCTS] @ root
+    if not len(mixtures):
+        return mixtures
+    steps, by_terms, by_leaders = (np.diff(x, axis=0) for x in (candidates @ mixtures.T, terms, leaders))
+    with_terms, without = (_missed(steps, sources).diagonal() for sources in (by_terms, by_leaders))
+    return orthonormal(mixtures[with_terms < _LEFT_OF_STEPS * without])
+
+
+def _missed(targets: FloatArray, sources: FloatArray) -> FloatArray:
+    """Predict each part by a fit to the other parts, and return the errors' sums of products."""
+    parts = [part - part.mean(axis=0) for part in np.array_split(np.hstack([sources, targets]), _FOLDS)]
+    count, products = sources.shape[1], [part.T @ part for part in parts]
+    missed = np.zeros((targets.shape[1],) * 2)
+    for part, own in zip(parts, products, strict=True):
+        others = sum(products) - own
+        root = whitener(others[:count, :count] * (1 + 1e-4 * np.eye(count)))
+        errors = part[:, count:] - part[:, :count] @ (root.T @ root @ others[:count, count:])
+        missed += errors.T @ errors
+    return missed
 
 
 def _prediction(targets: FloatArray, sources: FloatArray) -> tuple[FloatArray, FloatArray]:

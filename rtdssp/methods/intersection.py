@@ -10,6 +10,7 @@ from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components, complement, track
+from rtdssp.methods.evidence import Evidence
 from rtdssp.methods.verdict import Judge
 
 _SPARE = 8  # directions tracked beyond those used, which speeds the convergence of the last ones
@@ -80,18 +81,12 @@ class PaperEstimator:
         self.cosines = np.zeros(0)
         self.threshold = options.threshold or 1.0
 
-    def estimate(
-        self,
-        covariance: FloatArray,
-        n_samples: int,
-        memory: FloatArray,
-        hints: FloatArray,
-        probes: FloatArray,
-    ) -> Components:
+    def estimate(self, evidence: Evidence) -> Components:
         """Refresh from the window's sum of products. The paper's method uses nothing else."""
         options, background = self._options, self._background
+        n_samples = evidence.n_samples
         self._split_sensor_space()
-        covariance = covariance / n_samples
+        covariance = evidence.products / n_samples
         independent = n_samples / background.correlation_time
         supported = max(int(min(independent / 10, _MOST)), options.rank or 1)
         # With fewer samples than dimensions any two spans intersect, so the first refreshes use fewer.

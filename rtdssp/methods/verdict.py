@@ -19,6 +19,7 @@ _CAUGHT = 0.9
 _LARGE_ONSET = 25.0  # times the usual energy
 _FOCUS_LEAK, _FOCUS_SHARE = 0.3, 0.7
 _MOST_DIPOLES = 6
+_DOUBT = 0.05  # the most that is taken from a dipole's fit
 _ONSET_REFRESHES = 12
 
 
@@ -37,7 +38,7 @@ class Judge:
         self.calibration_leak = self.least_calibration_leak
         self.brain_is_seen = False  # without ongoing activity, a component's size says nothing about it
         self._chance = np.zeros(2)
-        self._caught = np.zeros((0, len(background.noise)))
+        self._caught = self._huge = np.zeros((0, len(background.noise)))
         self._grace = 0
         self._strong_signal = 0.0  # the energy of the strong components that last were plainly signal
 
@@ -53,10 +54,16 @@ class Judge:
         """
         rows = np.vstack([removed.patterns, hints]) * self._background.subspace.healthy
         self._grace -= 1
+        if self._grace <= 0:
+            self._caught = self._huge = rows[:0]
         # A small catch may have been a brain on a poorly calibrated array, and cannot flash.
         if ((rows[len(removed) :] ** 2).sum(axis=1) > _LARGE_ONSET * self._background.rest).any():
             self._grace = _ONSET_REFRESHES
             self._caught = orthonormal(rows)
+            _, sizes, axes = jacobi_svd(rows[len(removed) :])
+            if self.brain_is_seen:
+                huge = axes[sizes**2 > BEYOND_BRAIN * self._background.rest]
+                self._huge = orthonormal(np.vstack([self._huge, huge]))
 
     def observe(self, responses: FloatArray, strong: Components) -> None:
         """Measure the leak of the ongoing brain activity, as an upper bound.
@@ -96,18 +103,27 @@ class Judge:
         turns, sizes, _ = jacobi_svd(signal @ gram @ signal.T)
         signal, energies = turns @ signal, sizes.tolist()
         if len(signal) < len(strong):
-            signal = _unmixed(signal, sizes, gram)
+            signal = _unmixed(signal, gram)
         was_removed = overlaps(signal @ patterns, removed.filters).tolist()
         first = self._count_beyond_brain(
             [energy * (1 + min(share, 1)) for energy, share in zip(energies, was_removed, strict=False)]
         )
+        # Mixed with a weak source, a large one that was known for interference has passed for a small one.
+        while first < len(signal) and self._is_known(
+            was_removed[first], energies[first] / self._background.rest
+        ):
+            pattern = signal[first : first + 1] @ patterns
+            in_wide = symmetric_product(pattern, self._outside.metrics[0])
+            if self._explained(0, *leak_axes(pattern, in_wide, self._excused(0))[1:], removed):
+                break
+            first += 1
         self._strong_signal = min(plain_signal, sum(energies[first:]))
         return signal[first:]
 
     def is_focus(self, pattern: FloatArray) -> bool:
         """Tell whether one dipole explains ``pattern``."""
         unit = orthonormal(pattern[None] * self._background.subspace.healthy)
-        return bool(_dipolar_share(self._outside.voxels, unit, 0).sum() > _FOCUS_SHARE)
+        return bool(_dipolar_share(self._outside.voxels, unit, 0.0).sum() > _FOCUS_SHARE)
 
     def _sift(self, patterns: FloatArray, removed: Components) -> tuple[FloatArray, float]:
         """Return the mixtures that sources explain, and the energy of what is plainly signal."""
@@ -158,12 +174,15 @@ class Judge:
         worst, sizes = float(self._outside.worst_leak[level]), [e / self._background.rest for e in energies]
         margins = [self._margins(level, size) for size in sizes]
         possible = [k for k, leak in enumerate(leaks) if leak < DIPOLE_LEAK * worst + margins[k][1]]
-        dipolar = {}
+        # The more patterns an interferer has, the better some mixture of them imitates a dipole.
+        dipolar, doubt = {}, _DOUBT * min(len(removed) / 5, 1)
         if any(leaks[k] > (1 - _HYSTERESIS) * (margins[k][0] * worst + margins[k][1]) for k in possible):
-            shares = _dipolar_share(self._outside.shallow_voxels, patterns[possible], len(removed))
+            # A large component's pattern holds no chance part that could excuse a poor fit.
+            exacting = max(doubt, _DOUBT * _ramp(max(sizes[k] for k in possible), 10, 50))
+            shares = _dipolar_share(self._outside.shallow_voxels, patterns[possible], exacting)
             dipolar = dict(zip(possible, shares.tolist(), strict=True))
-        in_removed, in_caught = (
-            overlaps(patterns, rows).tolist() for rows in (removed.filters, self._caught)
+        in_removed, in_caught, in_huge = (
+            overlaps(patterns, rows).tolist() for rows in (removed.filters, self._caught, self._huge)
         )
         explained, doubtful = [], []
         for k, (size, (geometry, calibration)) in enumerate(zip(sizes, margins, strict=True)):
@@ -173,20 +192,24 @@ class Judge:
                 geometry /= min(max(size, 1e-3), 1)
             # A verdict that flipped from one refresh to the next would be worse than either.
             limit = (geometry * worst + calibration) * (1 - _HYSTERESIS * removed_before)
-            # What is this large, and was once known for interference, has not become a brain.
-            is_known = self.brain_is_seen and removed_before > 0.95 and size > 30
             is_plain = whole_leaks[k] < SPREAD_LEAK * worst
-            is_caught = self._grace > 0 and in_caught[k] > _CAUGHT and size > 0.1 and not is_plain
-            if leaks[k] < limit and not (is_known or is_caught):
+            is_caught = in_caught[k] > _CAUGHT and size > 0.1 and not is_plain
+            if in_huge[k] > _CAUGHT:  # it dwarfed the brain when it came on, though not yet in the window
+                continue
+            if leaks[k] < limit and not (is_caught or self._is_known(removed_before, size)):
                 explained.append(k)
             elif leaks[k] < _FOCUS_LEAK * worst + calibration:
                 doubtful.append(k)
         if doubtful:  # whatever speaks against it, a dipole at any depth that leaks this little is a focus
-            shares = _dipolar_share(self._outside.voxels, patterns[explained + doubtful], len(removed))
+            shares = _dipolar_share(self._outside.voxels, patterns[explained + doubtful], doubt)
             explained += [
                 k for k, share in zip(doubtful, shares[len(explained) :], strict=True) if share > _FOCUS_SHARE
             ]
         return explained
+
+    def _is_known(self, removed_before: float, size: float) -> bool:
+        """What is this large, and was once known for interference, has not become a brain."""
+        return self.brain_is_seen and removed_before > 0.95 and size > 30
 
     def _margins(self, level: int, size: float) -> tuple[float, float]:
         """Return what a source of this size may leak: by its place, in worst leaks, and by calibration.
@@ -201,11 +224,10 @@ class Judge:
         return geometry, most * (least / most) ** _ramp(size, 10, 300)
 
 
-def _dipolar_share(voxels: FloatArray, patterns: FloatArray, n_removed: int) -> FloatArray:
+def _dipolar_share(voxels: FloatArray, patterns: FloatArray, doubt: float) -> FloatArray:
     """Return how much of each orthonormal pattern is made of dipoles whose fields lie within their span."""
     parts = best_orientations(voxels, patterns)
-    # The more patterns an interferer has, the better some mixture of them imitates a dipole.
-    fits = (parts**2).sum(axis=1) - 0.01 * min(n_removed, 5)
+    fits = (parts**2).sum(axis=1) - doubt
     share = np.zeros(len(patterns))
     for _ in range(min(_MOST_DIPOLES, len(patterns))):
         unexplained = (parts**2).sum(axis=1)
@@ -218,14 +240,17 @@ def _dipolar_share(voxels: FloatArray, patterns: FloatArray, n_removed: int) -> 
     return share
 
 
-def _unmixed(signal: FloatArray, sizes: FloatArray, gram: FloatArray) -> FloatArray:
-    """Take the much weaker components out of each mixture, whose pattern has the energy in ``sizes``.
+def _unmixed(signal: FloatArray, gram: FloatArray) -> FloatArray:
+    """Take the much weaker components out of each mixture. ``gram`` holds the patterns' products.
 
     The least leak is reached by cancelling a source's own leak with whatever is at hand. From a weak
     component that takes much of its time course, and what is then left to remove is mostly the source.
     """
     axes, energies, _ = jacobi_svd(gram)
-    unmixed = (signal @ axes.T) * np.minimum(2 * energies / (sizes[:, None] + 1e-300), 1)
+    shares = signal @ axes.T
+    # Part of a source's pattern lies along the far larger components, and is not the size of its own axis.
+    own = (shares**2 @ np.sqrt(energies))[:, None] ** 2
+    unmixed = shares * np.minimum(2 * energies / (own + 1e-300), 1)
     # A mixture that is nearly all weak components is no source, and what is left of it would be interference.
     signal = np.where((unmixed**2).sum(axis=1, keepdims=True) > 0.25, unmixed @ axes, signal)
     return orthonormal(signal)

@@ -9,6 +9,7 @@ from rtdssp.methods import burst
 from rtdssp.methods.adaptive import AdaptiveEstimator
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
+from rtdssp.methods.evidence import Evidence
 from rtdssp.methods.intersection import Options, PaperEstimator
 
 _ROUNDS = 10
@@ -31,13 +32,13 @@ def estimate_whole(
     length = max(1, min(16, len(samples) // 32))
     means = samples[: len(samples) // length * length].reshape(-1, length, len(mean)).mean(axis=1)
     probes, means = (rows[:: max(1, len(rows) // _PROBES)] for rows in (samples, means))
-    run = _even_run(samples)
+    evidence = Evidence(products, len(samples), nothing, nothing, _even_run(samples), means)
     # Interference that is counted as background at first would raise the bar for itself, round after round.
     largest = _leading(products / len(samples), len(samples), _SET_ASIDE, background)[0]
     largest = largest.pick(np.arange(min(_SET_ASIDE, len(largest) // 2)))
     background.observe(probes, means, length, largest, largest, 1.0)
     for _ in range(_ROUNDS):
-        known = estimator.estimate(products, len(samples), nothing, nothing, run)
+        known = estimator.estimate(evidence)
         background.observe(probes, means, length, known, estimator.strong, 1.0)
 
     if len(known) and not options.given:
