@@ -49,10 +49,10 @@ class Denoiser:
         """Note that ``offsets`` are taken from the samples from now on."""
         self._lows[at.WITNESSES :][: len(self._known)] -= (self._known.filters @ offsets)[:, None]
 
-    def rebase(self, known: Components, quiet: FloatArray, sample: FloatArray) -> None:
+    def rebase(self, known: Components, quiet: FloatArray, readings: FloatArray) -> None:
         """Carry what has been learned over to new components, or start afresh if they hold a new source.
 
-        Their own filters read slow changes, and the ``quiet`` ones fast. ``sample`` is the latest.
+        Their own filters read slow changes, and the ``quiet`` ones fast. ``readings`` are the latest.
         """
         old, count = self._known, min(len(known), at.MOST_SPLIT)
         new = self._known = known.pick(np.arange(count))
@@ -68,7 +68,7 @@ class Denoiser:
         bands, products = self._bands[_FIRST:], self._products[_FIRST:]
         bands[:width] = turn @ bands[:old_width]
         above = bands[:width].reshape(count, at.BANDS).cumsum(axis=1)
-        self._lows[at.WITNESSES :][:count] = (new.filters @ sample)[:, None] - above
+        self._lows[at.WITNESSES :][:count] = readings[:count, None] - above
         products[:width, :width] = turn @ products[:old_width, :old_width] @ turn.T
         if count == len(old):
             undo = _by_band(np.asarray(np.linalg.inv(forth)), np.eye(at.BANDS))

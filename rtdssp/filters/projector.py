@@ -166,6 +166,8 @@ class Projector:
     def install(self, known: Components, background: Background, n_window: int, adaptive: bool) -> None:
         """Make ``known`` the filter, in place of the last one and of the guard's, without a step."""
         state, channels, rank = self.state, self._channels, len(known)
+        sample = channels[at.CENTRED] * channels[at.BELIEVED]
+        fast_field = self._fast_difference(sample) * adaptive
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
         recent = self.centred_probes(32)
@@ -202,16 +204,21 @@ class Projector:
         components[at.EVIDENCE], components[at.GAIN] = n_window, 1.0
         components[at.POWER] = powers * state["leak_rate"]
         components[at.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
-        sample = channels[at.CENTRED] * channels[at.BELIEVED]
-        courses = filters @ sample
-        components[at.LEAK] = courses[rank:]
+        courses, fast = filters @ sample, known.filters @ fast_field
+        components[at.LEAK] = courses[rank:] - fast
+        readings = courses[:rank] + fast + state["tolerance"] * components[at.LEAK]
         slow = Components(patterns, known.filters + state["tolerance"] * filters[rank:])
-        self._denoiser.rebase(slow.pick(np.arange(rank * adaptive)), quiet.filters, sample)
-        readings = courses[:rank] + state["tolerance"] * courses[rank:]
+        self._denoiser.rebase(slow.pick(np.arange(rank * adaptive)), quiet.filters, readings)
         self._fade_to(channels[at.CENTRED] - readings @ known.patterns + self._denoiser.given_back())
         witnesses = channels[at.WITNESS : at.WITNESS + 3]
         witnesses[:] = self._witnesses * channels[at.HEALTHY]
         witnesses[2] = self._outside.metrics[1] @ witnesses[2]
+
+    def _fast_difference(self, sample: FloatArray) -> FloatArray:
+        """Return the field of what the quiet filters read beyond the strict ones, less its slow part."""
+        rank = self.state["rank"]
+        patterns, strict, quiet = self._vectors[: at.SAFE, :rank]
+        return np.asarray(((quiet - strict) @ sample - self._components[at.LEAK, :rank]) @ patterns)
 
     def _fade_to(self, residual: FloatArray) -> None:
         """Hide the step to a filter that would have left this of the latest sample."""
