@@ -167,7 +167,8 @@ class Projector:
         """Make ``known`` the filter, in place of the last one and of the guard's, without a step."""
         state, channels, rank = self.state, self._channels, len(known)
         sample = channels[at.CENTRED] * channels[at.BELIEVED]
-        fast_field = self._fast_difference(sample) * adaptive
+        # What the quiet filters last read beyond the strict ones and the leak is carried over.
+        fast_field = self._components[at.FAST, : state["rank"]] @ self._vectors[at.PATTERN, : state["rank"]]
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
         recent = self.centred_probes(32)
@@ -204,8 +205,8 @@ class Projector:
         components[at.EVIDENCE], components[at.GAIN] = n_window, 1.0
         components[at.POWER] = powers * state["leak_rate"]
         components[at.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
-        courses, fast = filters @ sample, known.filters @ fast_field
-        components[at.LEAK] = courses[rank:] - fast
+        courses, fast = filters @ sample, known.filters @ fast_field * adaptive
+        components[at.LEAK], components[at.FAST] = courses[rank:] - fast, fast
         readings = courses[:rank] + fast + state["tolerance"] * components[at.LEAK]
         slow = Components(patterns, known.filters + state["tolerance"] * filters[rank:])
         self._denoiser.rebase(slow.pick(np.arange(rank * adaptive)), quiet.filters, readings)
@@ -213,12 +214,6 @@ class Projector:
         witnesses = channels[at.WITNESS : at.WITNESS + 3]
         witnesses[:] = self._witnesses * channels[at.HEALTHY]
         witnesses[2] = self._outside.metrics[1] @ witnesses[2]
-
-    def _fast_difference(self, sample: FloatArray) -> FloatArray:
-        """Return the field of what the quiet filters read beyond the strict ones, less its slow part."""
-        rank = self.state["rank"]
-        patterns, strict, quiet = self._vectors[: at.SAFE, :rank]
-        return np.asarray(((quiet - strict) @ sample - self._components[at.LEAK, :rank]) @ patterns)
 
     def _fade_to(self, residual: FloatArray) -> None:
         """Hide the step to a filter that would have left this of the latest sample."""

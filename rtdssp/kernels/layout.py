@@ -44,7 +44,20 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
 PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
 
 # Rows of ``components`` (n_rows, n_slots)
-NOISE, EVIDENCE, POWER, LEAK, NEXT_LEAK, USUAL_LEAK, READING, EXCESS, COURSE, GAIN, COMPONENT_ROWS = range(11)
+(
+    NOISE,  # the variance that sensor noise gives the strict filter
+    EVIDENCE,  # the sum of squares of the course that the pattern was fitted to
+    POWER,
+    LEAK,  # the slow part of what the quiet filter reads beyond the strict one,
+    NEXT_LEAK,  # the same with this sample,
+    USUAL_LEAK,  # its usual variance,
+    FAST,  # and the other part
+    READING,
+    EXCESS,  # what the reading holds besides interference
+    COURSE,  # the reading less that
+    GAIN,  # the share of the course that is removed
+    COMPONENT_ROWS,
+) = range(12)
 
 # The time courses that are split into bands: what the witnesses read, and then the components' readings
 BRAIN, OTHER_BRAIN, FAST_NOISE, SLOW_NOISE, WITNESSES = range(5)

@@ -148,6 +148,7 @@ def _read(states: np.ndarray, channels: FloatArray, vectors: FloatArray, compone
             change = quiet - strict - components[at.LEAK, j]
             rate = max(state.leak_rate, 1 - 6 * noise / (change * change + 1e-300))
             leak = components[at.NEXT_LEAK, j] = components[at.LEAK, j] + rate * change
+            components[at.FAST, j] = (1 - rate) * change
             # A leak of the usual size costs less than the noise of mending it. A spike's is mended whole.
             unusual = leak * leak / (6 * components[at.USUAL_LEAK, j])
             course = quiet - leak * (1 - state.tolerance / (1 + unusual * unusual))
