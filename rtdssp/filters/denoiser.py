@@ -49,7 +49,7 @@ class Denoiser:
         """Note that ``offsets`` are taken from the samples from now on."""
         self._lows[at.WITNESSES :][: len(self._known)] -= (self._known.filters @ offsets)[:, None]
 
-    def rebase(self, known: Components, quiet: FloatArray, readings: FloatArray) -> None:
+    def rebase(self, known: Components, quiet: FloatArray, readings: FloatArray, healthy: FloatArray) -> None:
         """Carry what has been learned over to new components, or start afresh if they hold a new source.
 
         Their own filters read slow changes, and the ``quiet`` ones fast. ``readings`` are the latest.
@@ -57,7 +57,7 @@ class Denoiser:
         old, count = self._known, min(len(known), at.MOST_SPLIT)
         new = self._known = known.pick(np.arange(count))
         self._quiet, self._state["n_split"] = quiet[:count], count
-        self._overlaps[:count, :count] = new.patterns @ new.patterns.T
+        self._overlaps[:count, :count] = (new.patterns * healthy) @ new.patterns.T
         forth, back = new.filters @ old.patterns.T, old.filters @ new.patterns.T
         if not 0 < count <= len(old) or np.abs(forth @ back - np.eye(count)).max() > 0.3:
             self._products[:] = self._weights[:] = self._n_summed = self._state["n_summed"] = 0

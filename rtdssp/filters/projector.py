@@ -208,8 +208,10 @@ class Projector:
         courses, fast = filters @ sample, known.filters @ fast_field * adaptive
         components[at.LEAK], components[at.FAST] = courses[rank:] - fast, fast
         readings = courses[:rank] + fast + state["tolerance"] * components[at.LEAK]
-        slow = Components(patterns, known.filters + state["tolerance"] * filters[rank:])
-        self._denoiser.rebase(slow.pick(np.arange(rank * adaptive)), quiet.filters, readings)
+        slow = Components(known.patterns, known.filters + state["tolerance"] * filters[rank:])
+        self._denoiser.rebase(
+            slow.pick(np.arange(rank * adaptive)), quiet.filters, readings, channels[at.HEALTHY]
+        )
         self._fade_to(channels[at.CENTRED] - readings @ known.patterns + self._denoiser.given_back())
         witnesses = channels[at.WITNESS : at.WITNESS + 3]
         witnesses[:] = self._witnesses * channels[at.HEALTHY]

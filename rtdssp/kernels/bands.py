@@ -38,8 +38,10 @@ def find_excess(
         for other in range(count):
             energy += components[at.EXCESS, j] * overlaps[j, other] * components[at.EXCESS, other]
     # More than the background could cause means that the source is doing something new.
-    energy /= state.excess_limit * max(1.0, state.last_energy / (state.watches[at.USUAL_ENERGY, 0] + 1e-300))
-    state.excess_trust = 1 / (1 + energy * energy)
+    activity = (state.last_energy - 1.5 * state.last_excess) / (state.watches[at.USUAL_ENERGY, 0] + 1e-300)
+    surprise = energy / (state.excess_limit * max(1.0, activity))
+    state.excess_trust = 1 / (1 + surprise * surprise)
+    state.last_excess = energy * state.excess_trust**2
     for j in range(count):
         components[at.EXCESS, j] *= state.excess_trust
 

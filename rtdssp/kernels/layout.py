@@ -78,7 +78,7 @@ STATE = np.dtype(
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
         "tolerance", "narrow_share", "safe_noise",
-        "excess_limit", "excess_trust", "last_energy", "slow_noise", "summed_share", "phase",
+        "excess_limit", "excess_trust", "last_energy", "last_excess", "slow_noise", "summed_share", "phase",
     )]
     + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]
     + [("watches", np.float64, (3, 2)), ("band_rates", np.float64, (BANDS,))]
