@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.filters.memory import Memory
 from rtdssp.filters.sharpener import Sharpener
 from rtdssp.filters.window import SlidingCovariance
@@ -39,6 +39,7 @@ class Learner:
         self._remembers, self._window_length, self._backlog = not options.given, window_length, backlog
         self._tasks: deque[Callable[[], None]] = deque()
         self._empty_stages: list[FloatArray] = []
+        self._filters_are_stale = False  # they lean on a channel that has been left out since
 
     def catch_up(self) -> None:
         while self._tasks:
@@ -80,6 +81,7 @@ class Learner:
                 )
                 found = self.estimator.estimate(evidence)
                 self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
+                self._filters_are_stale = False
 
         self._queue(task)
 
@@ -89,10 +91,17 @@ class Learner:
         """Follow the levels of noise and signal, as ``Background.observe`` does."""
 
         def task() -> None:
+            if self._filters_are_stale:
+                return
             removed = known if self.found is None else self.found
             self.background.observe(probes, means, mean_length, removed, self.estimator.strong, rate)
 
         self._queue(task)
+
+    def restrict(self, healthy: BoolArray) -> None:
+        """Learn from these channels alone."""
+        self.background.restrict(healthy)
+        self._filters_are_stale = True
 
     def rewrite_memory(self, channel: int, weights: FloatArray) -> None:
         """Replace what is remembered of a channel by ``weights`` times the other channels."""

@@ -352,7 +352,7 @@ class StreamingDSSP:
         healthy, background = self._health.healthy, self._learner.background
         self._projector.set_health(self._health)
         if not np.array_equal(healthy, self._subspace.healthy):
-            background.restrict(healthy)
+            self._learner.restrict(healthy)
             patterns = np.vstack([self._known.patterns, self._projector.guard_patterns()])
             self._install(Components.through(patterns[: self._projector.max_rank], background.precision))
 
