@@ -54,7 +54,7 @@ class Health:
         if 2 * flat.sum() < len(flat):
             for channel in np.flatnonzero(flat).tolist():
                 if self.faults.get(channel) not in (NOT_FINITE, FLAT, SATURATED):
-                    self.faults[channel] = SATURATED if probes[-1, channel] else FLAT
+                    self.faults[channel] = constant(probes[-1, channel])
         if background.n_seen < 4 * _LEAST_PROBES:
             return
         noisy = np.flatnonzero(
@@ -63,6 +63,11 @@ class Health:
         if 10 * len(noisy) < len(flat):  # more than that is interference that has yet to be learned
             for channel in noisy.tolist():
                 self.faults.setdefault(channel, NOISY)
+
+
+def constant(value: float) -> str:
+    """Return the fault of a channel that stays at ``value``."""
+    return SATURATED if value else FLAT
 
 
 def recovered_pattern(

@@ -4,11 +4,11 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.filters.denoiser import Denoiser
-from rtdssp.filters.health import JUMPED, NOISY, Health
+from rtdssp.filters.health import JUMPED, NOISY, Health, constant
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import layout as at
 from rtdssp.kernels.covariance import symmetric_product
-from rtdssp.kernels.guard import LARGE
+from rtdssp.kernels.guard import LARGE, STUCK_RUN
 from rtdssp.kernels.projection import FIRST_SAMPLE, project
 from rtdssp.kernels.subspace import whitener
 from rtdssp.methods.background import Background
@@ -132,13 +132,16 @@ class Projector:
         return np.flatnonzero(~(np.abs(sample * self._channels[at.SCALE]) < self.state["ceiling"])).tolist()
 
     def culprits(self) -> dict[int, str]:
-        """Return the channels that the guard has had to mend too often, and forget that it had to."""
+        """Return the channels that are stuck, or that the guard has mended too often, and forget both."""
         hits, errors, sizes = self._channels[at.HITS : at.ERROR_SIZES + 1]
         channels = np.flatnonzero(hits >= at.FAULT_HITS).tolist()
         found = {
             channel: JUMPED if abs(errors[channel]) > 0.95 * sizes[channel] else NOISY for channel in channels
         }
         hits[channels] = errors[channels] = sizes[channels] = 0
+        runs, longest = self._channels[at.RUN : at.LONGEST_RUN + 1]
+        for channel in np.flatnonzero(runs >= STUCK_RUN * (1 + longest)).tolist():
+            found[channel], runs[channel] = constant(self._channels[at.LATEST, channel]), 0
         return found
 
     def active_patterns(self) -> FloatArray:

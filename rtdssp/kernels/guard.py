@@ -14,6 +14,7 @@ SPREAD_LEAK, HEAD_LEAK, DIPOLE_LEAK = 0.15, 1.0, 2.5
 # guard leaves smaller things to the next refresh.
 LARGE = 3.5
 BEYOND_BRAIN = 1000.0  # spikes and seizures stay under 400
+STUCK_RUN = 6  # repeats of one value, and as many times those that a channel's coarse steps have caused
 
 INNOCENT, MENDED, NEW_SOURCE = range(3)
 
@@ -87,6 +88,24 @@ def guard(
     state.n_guards += 1
     state.wary = state.wary_length
     return NEW_SOURCE
+
+
+@inline_kernel
+def count_stuck(channels: FloatArray) -> float:
+    """Follow each channel's repeats, and count those that have newly stuck.
+
+    The filters hide most of the error of a channel that they lean on, so ``guard`` may not see it.
+    """
+    count = 0.0
+    for i in range(channels.shape[1]):
+        run, repeats = channels[at.RUN, i], channels[at.LATEST, i] == channels[at.PREVIOUS, i]
+        is_live = channels[at.UNSCALE, i] != 0
+        longest = max(channels[at.LONGEST_RUN, i], 0.0 if repeats else run)
+        run = run + 1 if repeats and is_live else 0.0
+        count += 1.0 if run >= STUCK_RUN * (1 + longest) else 0.0
+        channels[at.RUN, i], channels[at.LONGEST_RUN, i] = run, longest
+        channels[at.PREVIOUS, i] = channels[at.LATEST, i]
+    return count
 
 
 @kernel

@@ -28,6 +28,9 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     _,  # and an outside one that reads noise
     TRAVEL,  # how far the centre has followed the input
     SUM_AVERAGED,
+    PREVIOUS,  # the last sample that was learned from,
+    RUN,  # how often in a row the channel has repeated it,
+    LONGEST_RUN,  # and the most that it has done so and then moved on
     SPREAD,  # scratch space
     HITS,  # how often the guard mended the channel in this interval
     ERRORS,  # the sum of what it took away,
@@ -36,7 +39,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(29)
+) = range(32)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the

@@ -10,7 +10,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels import layout as at
 from rtdssp.kernels.bands import find_excess, follow_bands
-from rtdssp.kernels.guard import BEYOND_BRAIN, INNOCENT, LARGE, MENDED, guard
+from rtdssp.kernels.guard import BEYOND_BRAIN, INNOCENT, LARGE, MENDED, count_stuck, guard
 from rtdssp.kernels.jit import inline_kernel, kernel
 from rtdssp.kernels.subspace import dot
 
@@ -125,6 +125,8 @@ def project(
                     channels[at.CENTRED, i], channels[at.RESIDUAL, i] = -channels[at.RESIDUAL, i], 0.0
         if learn:
             _stage(states, channels, staged, probes, means, averages)
+            if count_stuck(channels) and 10 * repeats < believed and state.settled:
+                reason = FAULT
             if reason == DONE and (state.n_samples >= state.due or state.n_staged == len(staged)):
                 reason = PAUSE
         if reason != DONE:
