@@ -73,17 +73,7 @@ class Learner:
 
     def refresh(self, hints: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
         """Bring the patterns and their filters up to date with the window."""
-
-        def task() -> None:
-            if n_samples := self.window.n_samples:
-                evidence = Evidence(
-                    self.window.total(), n_samples, self.memory.factor, hints, probes, averages
-                )
-                found = self.estimator.estimate(evidence)
-                self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
-                self._filters_are_stale = False
-
-        self._queue(task)
+        self._queue(lambda: self._refresh(hints, probes, averages))
 
     def survey(
         self, probes: FloatArray, means: FloatArray, mean_length: int, known: Components, rate: float
@@ -107,6 +97,13 @@ class Learner:
         """Replace what is remembered of a channel by ``weights`` times the other channels."""
         self.memory.rewrite(channel, weights)
         self._sharpener.rewrite(channel, weights)
+
+    def _refresh(self, hints: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
+        if n_samples := self.window.n_samples:
+            evidence = Evidence(self.window.total(), n_samples, self.memory.factor, hints, probes, averages)
+            found = self.estimator.estimate(evidence)
+            self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
+            self._filters_are_stale = False
 
     def _queue(self, task: Callable[[], None]) -> None:
         self._tasks.append(task)
