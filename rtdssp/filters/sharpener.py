@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.filters.memory import Memory
-from rtdssp.kernels.covariance import high_pass
+from rtdssp.kernels.covariance import add_responses, high_pass
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 
@@ -44,7 +44,7 @@ class Sharpener:
         """Return ``found``, which stands on ``n_samples``, with patterns that heed the fast evidence."""
         self._survey(found)
         self._remember()
-        self._known, self._responses = found, np.zeros_like(found.patterns)
+        self._known, self._responses = found, np.zeros(found.patterns.shape)
         self._sum_pending()
         self._remember()
         rows = self._memory.factor
@@ -63,7 +63,7 @@ class Sharpener:
 
     def _sum_pending(self) -> None:
         fast = self._pending[: self._n_pending]
-        self._responses += (self._known.filters @ fast.T) @ fast
+        add_responses(self._responses, self._known.filters, fast)
         self._n_summed, self._n_pending = self._n_summed + len(fast), 0
 
     def _remember(self) -> None:
