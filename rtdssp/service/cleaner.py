@@ -33,7 +33,7 @@ class Cleaner(SensorProcessor):
         live: bool,
     ) -> None:
         super().__init__(info, settings, sensors)
-        self._paths, self._live, self._finished = paths, live, False
+        self._paths, self._to_save = paths, "the filter" if live else None
         model = self.model
         inside, n_signal, threshold = model.leadfield, settings.n_signal, settings.threshold
         n_in, n_out = settings.n_in, settings.n_out
@@ -65,19 +65,11 @@ class Cleaner(SensorProcessor):
         self.filter.catch_up()
 
     def finish(self) -> None:
-        self._finished = True
+        self._to_save = None
         if self._settings.save_filter:
             path = next(self._paths)
             self.filter.save(path, overwrite=self._settings.overwrite)
             log.info("wrote %s", path)
-
-    def close(self) -> None:
-        """What a live stream has taught is saved however the stream ends."""
-        if self._live and not self._finished:
-            try:
-                self.finish()
-            except UserError as error:
-                log.error("the filter is NOT SAVED: %s", error)
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         if block.gap is not None:

@@ -30,6 +30,7 @@ class SensorProcessor:
     """A subclass cleans chunks whose rows are the sensors, then any other ``reference`` channels."""
 
     filter: StreamingDSSP | None = None
+    _to_save: str | None = None  # names what ``finish`` has yet to save of a live stream
 
     def __init__(self, info: StreamInfo, settings: FilterSettings, sensors: Sensors | None) -> None:
         described = described_sensors(info) if sensors is None else None
@@ -106,7 +107,12 @@ class SensorProcessor:
         """Most methods have nothing to save."""
 
     def close(self) -> None:
-        """Most methods hold nothing."""
+        """A live stream cannot be measured again, so what it has taught is saved however it ends."""
+        if what := self._to_save:
+            try:
+                self.finish()
+            except UserError as error:
+                log.error("%s is NOT SAVED: %s", what, error)
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         """Get ready to clean ``block``."""

@@ -45,7 +45,8 @@ class StimulusProcessor(SubtractingProcessor):
         log.info("averaging from %.4g to %.4g ms about each event", *(1e3 * window.times[[0, -1]]))
         if settings.method in EACH_TRIAL:
             log.info("%s cleans each trial, so the continuous stream passes unchanged", settings.method)
-        self._paths, self._live, self._finished = paths, sinks is not None, False
+        self._paths, self._live = paths, sinks is not None
+        self._to_save = "the average" if self._live else None
         self._averaging = (
             Averaging(feed, self._averager, complaints)
             if sinks is None
@@ -60,7 +61,7 @@ class StimulusProcessor(SubtractingProcessor):
                 self._subtractor.install(lesson.removal, sample)
 
     def finish(self) -> None:
-        self._finished = True
+        self._to_save = None
         self._averaging.finish()
         lesson, settings = self._averaging.latest, self._settings
         for average in lesson.averages:
@@ -76,14 +77,6 @@ class StimulusProcessor(SubtractingProcessor):
             log.info("wrote %s", path)
         elif averages:
             log.info("the average is not kept: --save-average NAME-ave.fif would save it")
-
-    def close(self) -> None:
-        """A live average cannot be measured again, so it is saved however its stream ends."""
-        if self._live and not self._finished:
-            try:
-                self.finish()
-            except UserError as error:
-                log.error("the average is NOT SAVED: %s", error)
 
     def _problem(self, averaged: set[str]) -> str:
         artifact = self._settings.artifact
