@@ -71,9 +71,9 @@ class Learner:
 
         self._queue(task)
 
-    def refresh(self, hints: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
+    def refresh(self, hints: FloatArray, peaks: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
         """Bring the patterns and their filters up to date with the window."""
-        self._queue(lambda: self._refresh(hints, probes, averages))
+        self._queue(lambda: self._refresh(hints, peaks, probes, averages))
 
     def survey(
         self, probes: FloatArray, means: FloatArray, mean_length: int, known: Components, rate: float
@@ -98,9 +98,13 @@ class Learner:
         self.memory.rewrite(channel, weights)
         self._sharpener.rewrite(channel, weights)
 
-    def _refresh(self, hints: FloatArray, probes: FloatArray, averages: FloatArray) -> None:
+    def _refresh(
+        self, hints: FloatArray, peaks: FloatArray, probes: FloatArray, averages: FloatArray
+    ) -> None:
         if n_samples := self.window.n_samples:
-            evidence = Evidence(self.window.total(), n_samples, self.memory.factor, hints, probes, averages)
+            evidence = Evidence(
+                self.window.total(), n_samples, self.memory.factor, hints, peaks, probes, averages
+            )
             found = self.estimator.estimate(evidence)
             self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
             self._filters_are_stale = False

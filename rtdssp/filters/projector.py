@@ -88,6 +88,11 @@ class Projector:
         """Return the latest short means of the input, less an offset, oldest first."""
         return _latest(self._averages, int(self.state["n_averages"]), _AVERAGES)
 
+    def take_peak(self) -> FloatArray:
+        """Return the largest cleaned sample since the last call, as one row, or none if all were usual."""
+        count, self.state["peak_energy"] = int(self.state["peak_energy"] > 0), 0.0
+        return self._channels[at.PEAK : at.PEAK + count].copy()
+
     def centred_probes(self, count: int) -> FloatArray:
         centred = self.probes(count) - self._channels[at.CENTRE]
         return np.where((self._channels[at.BELIEVED] > 0) & np.isfinite(centred), centred, 0.0)

@@ -281,7 +281,7 @@ class StreamingDSSP:
             self.n_postponed += 1
         else:
             if refresh and self._is_learning:
-                learner.refresh(hints, projector.probes(), projector.averages())
+                learner.refresh(hints, projector.take_peak(), projector.probes(), projector.averages())
             if survey:
                 self._survey(count if refresh else 2 * count)
         if not lag:

@@ -31,6 +31,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     PREVIOUS,  # the last sample that was learned from,
     RUN,  # how often in a row the channel has repeated it,
     LONGEST_RUN,  # and the most that it has done so and then moved on
+    PEAK,  # the largest residual that the guard has let pass
     SPREAD,  # scratch space
     HITS,  # how often the guard mended the channel in this interval
     ERRORS,  # the sum of what it took away,
@@ -39,7 +40,7 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
     SUM_RESIDUAL,
     SUM_STAGED,
     CHANNEL_ROWS,
-) = range(32)
+) = range(33)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the
@@ -80,7 +81,7 @@ STATE = np.dtype(
     )]
     + [(name, np.float64) for name in (
         "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
-        "tolerance", "narrow_share", "safe_noise",
+        "tolerance", "narrow_share", "safe_noise", "peak_energy",
         "excess_limit", "excess_trust", "last_energy", "last_excess", "slow_noise", "summed_share", "phase",
     )]
     + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]

@@ -14,7 +14,7 @@ from rtdssp.kernels.guard import BEYOND_BRAIN, INNOCENT, LARGE, MENDED, count_st
 from rtdssp.kernels.jit import inline_kernel, kernel
 from rtdssp.kernels.subspace import dot
 
-_MISFIT = 2.5  # times the usual energy
+_MISFIT, _LARGEST_MISFIT = 2.5, 10.0  # times the usual energy; what is larger may be a spike, and weighs less
 _GAIN_ERROR = 0.01
 _MOST_TAKEN = 0.25  # of a spike's energy; a larger correction means that it was no spike
 
@@ -107,6 +107,10 @@ def project(
             _adapt(states, channels, vectors, components, energy)
             if energy > LARGE * state.watches[at.USUAL_ENERGY, 0] and state.n_guards == 0:
                 _spare_spike(states, channels, vectors, energy)
+                if energy > state.peak_energy:
+                    state.peak_energy = energy
+                    for i in range(n):
+                        channels[at.PEAK, i] = channels[at.RESIDUAL, i]
 
         for i in range(n):
             fade = channels[at.FADE, i]
@@ -208,15 +212,17 @@ def _adapt(
 ) -> None:
     """Follow each component's power, and refit a pattern whose source has outgrown what it was fitted to."""
     state, n = states[0], channels.shape[1]
-    misfit = energy > _MISFIT * state.watches[at.USUAL_ENERGY, 0]
+    usual = state.watches[at.USUAL_ENERGY, 0]
+    misfit, weight = energy > _MISFIT * usual, min(1.0, _LARGEST_MISFIT * usual / (energy + 1e-300))
     for j in range(state.rank + state.n_guards):
         course = components[at.COURSE, j]
         if j < state.rank:
             components[at.LEAK, j] = components[at.NEXT_LEAK, j]
             components[at.POWER, j] += state.power_rate * (course * course - components[at.POWER, j])
         if misfit and (j >= state.rank or course * course > 10):  # its variance in the window is 1
-            components[at.EVIDENCE, j] += course * course
-            step = course / (components[at.EVIDENCE, j] + 1e-300)
+            weighted = course * (weight if j < state.rank else 1.0)
+            components[at.EVIDENCE, j] += weighted * course
+            step = weighted / (components[at.EVIDENCE, j] + 1e-300)
             for i in range(n):
                 change = step * channels[at.RESIDUAL, i] * channels[at.BELIEVED, i]
                 vectors[at.PATTERN, j, i] += change

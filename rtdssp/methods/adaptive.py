@@ -9,6 +9,7 @@ from rtdssp.methods.background import Background
 from rtdssp.methods.coherence import LEAST_PROBES, followers, quadratic_mixtures
 from rtdssp.methods.components import Components, complement, track
 from rtdssp.methods.evidence import Evidence
+from rtdssp.methods.foci import Foci
 from rtdssp.methods.intersection import principal_angles
 from rtdssp.methods.verdict import Judge
 
@@ -24,7 +25,7 @@ class AdaptiveEstimator:
 
     def __init__(self, background: Background, rank: int | None = None) -> None:
         self._background, self._rank = background, rank
-        self.judge = Judge(background)
+        self.judge, self._foci = Judge(background), Foci(background)
         self._rng = np.random.default_rng(0)
         self._tracked = self.strong = self._found = Components.none(len(background.noise))
         self._followers = self._found.filters  # of what is removed only for keeping time with the rest
@@ -60,7 +61,8 @@ class AdaptiveEstimator:
         self.judge.expect_chance(independent * background.level / level)
         if len(broad):
             self.judge.observe(responses[len(start) :], self.strong)
-        signal = self._without_followers(self.judge.signal_in(self.strong, self._found), evidence)
+        self._foci.note(evidence.peaks)
+        signal = self._signal(evidence)
         self._found = self.strong
         if len(signal):
             # Of the bases of what is left, take the one whose filters have uncorrelated noise.
@@ -112,9 +114,17 @@ class AdaptiveEstimator:
         self.strong = self._tracked.pick(order[: min(int(strong.sum()), MAX_RANK)])
         return values, order, level
 
-    def _without_followers(self, signal: FloatArray, evidence: Evidence) -> FloatArray:
+    def _signal(self, evidence: Evidence) -> FloatArray:
+        """Return the orthonormal mixtures of the strong time courses that are to be kept."""
+        foci = self._foci.mixtures(self.strong)
+        others = complement(foci) if len(foci) else np.eye(len(self.strong))
+        judged = self.strong.mix(others)
+        signal = self._without_followers(self.judge.signal_in(judged, self._found), judged, evidence)
+        return np.vstack([foci, signal @ others])
+
+    def _without_followers(self, signal: FloatArray, strong: Components, evidence: Evidence) -> FloatArray:
         """Return the mixtures in ``signal``, less those that keep time with the interference."""
-        strong, earlier, self._followers = self.strong, self._followers, self._followers[:0]
+        earlier, self._followers = self._followers, self._followers[:0]
         if not 0 < len(signal) < len(strong) or len(evidence.probes) < LEAST_PROBES:
             return signal
         candidates = strong.mix(signal)

@@ -13,5 +13,6 @@ class Evidence:
     n_samples: int
     memory: FloatArray  # ``memory.T @ memory`` is what is remembered from before it
     hints: FloatArray  # patterns that the guard has caught
+    peaks: FloatArray  # large cleaned samples that the guard has let pass since then
     probes: FloatArray  # recent samples, evenly spaced
     averages: FloatArray  # short means over a longer time, which hold less noise

@@ -25,7 +25,7 @@ def eventful():
 
 
 def refresh(stream):
-    stream._learner.refresh(*np.zeros((3, 0, 151)))
+    stream._learner.refresh(*np.zeros((4, 0, 151)))
     stream._conclude()
 
 

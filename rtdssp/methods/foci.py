@@ -1,0 +1,55 @@
+"""Foci that have shown themselves by a spike, and that no verdict may take for interference.
+
+Among several interferers, the mixtures with the least leak blend a focus with them. The peak of a spike that
+the guard has let pass shows its pattern alone, and so tells which mixture is the focus.
+"""
+
+import numpy as np
+
+from rtdssp.arrays import FloatArray
+from rtdssp.kernels.subspace import best_orientations, jacobi_svd, overlaps
+from rtdssp.methods.background import Background
+from rtdssp.methods.components import Components
+
+_MOST = 8
+_LEAST_PEAK = 12.0  # times the usual energy
+_LEAST_FIT = 0.85  # of a dipole
+_SAME = 0.9
+_MOST_MISSED = 0.2  # of a peak's energy, by the strong components
+_SPARSE = 20.0  # a peak's power over its course's mean; a source that has come on to stay soon has less
+
+
+class Foci:
+    def __init__(self, background: Background) -> None:
+        self._background = background
+        self._peaks = np.zeros((0, len(background.noise)))  # the latest last
+
+    def note(self, peaks: FloatArray) -> None:
+        """Remember those of these cleaned samples that are large, and that a dipole explains."""
+        subspace = self._background.subspace
+        for peak in peaks * subspace.healthy:
+            if (energy := peak @ peak) <= _LEAST_PEAK * self._background.rest:
+                continue
+            unit = peak[None] / np.sqrt(energy)
+            if (best_orientations(subspace.outside.voxels, unit) ** 2).max() < _LEAST_FIT:
+                continue
+            energies = (self._peaks**2).sum(axis=1)
+            same = overlaps(self._peaks, unit) > _SAME * energies
+            if (energies[same] > energy).any():  # the larger peak holds less background
+                peak = self._peaks[np.argmax(energies * same)]
+            self._peaks = np.vstack([self._peaks[~same], peak])[-_MOST:]
+
+    def mixtures(self, strong: Components) -> FloatArray:
+        """Return orthonormal mixtures of the strong time courses that are foci."""
+        if not len(self._peaks) or not len(strong):
+            return np.zeros((0, len(strong)))
+        healthy = self._background.subspace.healthy
+        peaks = self._peaks * healthy
+        courses = peaks @ strong.filters.T
+        missed = ((peaks - courses @ strong.patterns) ** 2 @ healthy) / (peaks**2).sum(axis=1)
+        powers = (courses**2).sum(axis=1)
+        found = (missed < _MOST_MISSED) & (powers > _SPARSE)
+        if not found.any():
+            return courses[:0]
+        _, sizes, axes = jacobi_svd(courses[found] / np.sqrt(powers[found, None]))
+        return axes[sizes > 0.4]
