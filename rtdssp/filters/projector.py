@@ -23,7 +23,8 @@ _SIGNAL_BAND = 30.0  # Hz: below this the strict filters rule, above it the quie
 _TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
 # Shares of a broad signal's amplitude: what the quiet filters may add to save noise, and the whole loss.
 _TOLERATED_LOSS, _MOST_LOSS = 0.007, 0.012
-_INTOLERABLE_LOSS = 0.03  # beyond it the strict filters give way to the safe ones, whatever the noise
+_INTOLERABLE_LOSS = 0.03  # beyond it the strict filters give way to the safe ones,
+_MOST_NOISE = 0.4  # until that adds this share to the background's energy
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
@@ -188,9 +189,11 @@ class Projector:
         # The product of a filter with these is the share of a broad signal that it takes.
         losses = symmetric_product(patterns, background.subspace.gram) / len(channels.T)
         if adaptive:
-            known = Components(
-                known.patterns, _within_loss(known.filters, vectors[at.SAFE], patterns, losses)
+            slow_noise = (
+                background.noise * state["leak_rate"] / (2 - state["leak_rate"]) / (background.rest + 1e-300)
             )
+            strict = _within_loss(known.filters, vectors[at.SAFE], patterns, losses, slow_noise)
+            known = Components(known.patterns, strict)
         vectors[at.PATTERN], vectors[at.STRICT], vectors[at.QUIET] = (
             known.patterns,
             known.filters,
@@ -286,11 +289,16 @@ def _latest(ring: FloatArray, n_written: int, count: int) -> FloatArray:
 
 
 def _within_loss(
-    strict: FloatArray, safe: FloatArray, patterns: FloatArray, losses: FloatArray
+    strict: FloatArray, safe: FloatArray, patterns: FloatArray, losses: FloatArray, noise: FloatArray
 ) -> FloatArray:
-    """Return the ``strict`` filters, moved towards the ``safe`` ones as far as their loss of signal asks."""
+    """Return the ``strict`` filters, moved towards the ``safe`` ones as far as their loss of signal asks.
+
+    ``noise`` is each channel's variance in the signal band, over a cleaned sample's usual energy.
+    """
     loss, least = (float(np.vdot(filters, losses)) for filters in (strict, safe))
     passes_all = abs(np.vdot(safe, patterns) - len(patterns)) < 1e-3
     if loss <= max(_INTOLERABLE_LOSS, least) or not passes_all:
         return strict
-    return strict + min((loss - _INTOLERABLE_LOSS) / (loss - least), 1) * (safe - strict)
+    step = safe - strict
+    added = np.vdot((step * noise) @ step.T, patterns @ patterns.T) + 1e-300
+    return strict + min((loss - _INTOLERABLE_LOSS) / (loss - least), np.sqrt(_MOST_NOISE / added), 1) * step
