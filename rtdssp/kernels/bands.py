@@ -39,7 +39,7 @@ def find_excess(
             energy += components[at.EXCESS, j] * overlaps[j, other] * components[at.EXCESS, other]
     # More than the background could cause means that the source is doing something new.
     activity = (state.last_energy - 1.5 * state.last_excess) / (state.watches[at.USUAL_ENERGY, 0] + 1e-300)
-    surprise = energy / (state.excess_limit * max(1.0, activity))
+    surprise = energy / (state.excess_limit * np.sqrt(max(1.0, activity)))
     state.excess_trust = 1 / (1 + surprise * surprise)
     state.last_excess = energy * state.excess_trust**2
     for j in range(count):

@@ -14,7 +14,8 @@ from rtdssp.methods.components import Components
 _MOST = 8
 _LEAST_PEAK = 12.0  # times the usual energy
 _LEAST_FIT = 0.85  # of a dipole
-_SAME = 0.9
+_SAME, _DISTINCT = 0.9, 0.4  # the squared cosine of two peaks; a singular value of unit mixtures
+_DISTORTION = 0.012
 _MOST_MISSED = 0.2  # of a peak's energy, by the strong components
 _SPARSE = 20.0  # a peak's power over its course's mean; a source that has come on to stay soon has less
 
@@ -51,5 +52,9 @@ class Foci:
         found = (missed < _MOST_MISSED) & (powers > _SPARSE)
         if not found.any():
             return courses[:0]
-        _, sizes, axes = jacobi_svd(courses[found] / np.sqrt(powers[found, None]))
-        return axes[sizes > 0.4]
+        # What the filter of the time took from a peak would count for much in a far weaker component.
+        turns, energies, _ = jacobi_svd((strong.patterns * healthy) @ strong.patterns.T)
+        own = ((peaks**2).sum(axis=1) / powers)[found, None]
+        mixtures = (courses[found] @ turns.T * energies / (energies + _DISTORTION * own)) @ turns
+        _, sizes, axes = jacobi_svd(mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True))
+        return axes[sizes > _DISTINCT]

@@ -68,6 +68,43 @@ def test_faults_and_a_dropout_together_leave_the_healthy_channels_as_they_were(f
     assert error(cleaned, healthy, np.s_[dropout.stop :]) < 1.3 * error(usual, healthy, np.s_[dropout.stop :])
 
 
+@pytest.mark.parametrize(("interferer", "ratio"), [("vns", 1000), ("distant", 100)])
+def test_losing_the_channels_that_a_sparse_array_leans_on_costs_no_more_than_never_having_them(
+    interferer, ratio
+):
+    noisy = scene(interferer, "kit", ratio=ratio, seconds=30.0)
+    data, spoiled, marked = noisy.data, np.argsort(-noisy.interference.std(axis=1))[:3], new_filter("kit")
+    for channel in spoiled.tolist():
+        marked.mark_bad(channel)
+    without, healthy = marked.process(data), ~np.isin(np.arange(len(data)), spoiled)
+    for fault, channel, delay in zip(
+        ("not finite", "flat", "jumped"), spoiled, (200, 660, 1020), strict=True
+    ):
+        spoil(data[:, delay:], fault, channel)
+    cleaned, reference = (
+        np.where(healthy[:, None], x, noisy.truth) for x in (new_filter("kit").process(data), without)
+    )
+    error, gain = error_and_gain(reference, noisy, after=10.0)
+    assert_cleaned(cleaned, noisy, error=1.15 * error, gain=gain - 0.02, after=10.0)
+
+
+def test_a_channel_that_sticks_at_its_last_value_is_named_within_ten_samples():
+    data, stream = scene(None).data, new_filter()
+    data[5, START:] = data[5, START]
+    stream.process(data[:, : START + 10])
+    assert stream.bads == {5: "saturated"}
+
+
+def test_channels_that_repeat_because_their_steps_are_coarse_are_not_stuck():
+    quiet, stream = scene(None), new_filter()
+    steps = np.where(np.arange(151) < 8, 1.0, 1e-3)[:, None] * quiet.data.std(axis=1, keepdims=True)
+    data = np.round(quiet.data / steps) * steps
+    assert (np.diff(data[:8]) == 0).mean() > 0.4
+    for chunk in np.split(data, 64, axis=1):
+        stream.process(chunk)
+        assert not {"flat", "saturated"} & set(stream.bads.values())
+
+
 def test_a_single_wild_sample_stays_in_its_channel():
     data = scene().data
     usual, stream = new_filter().process(data), new_filter()

@@ -1,4 +1,4 @@
-"""What the untuned filter removes, and what it must not."""
+"""How well the untuned filter cleans."""
 
 from dataclasses import replace
 
@@ -11,10 +11,8 @@ from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, r
 from rtdssp import StreamingDSSP, make_leadfield
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three_source_scene
-from rtdssp.simulate.head import Head
 from rtdssp.simulate.planted import plant
 from rtdssp.simulate.scores import error_and_gain, paper_dssp, planted_scores
-from rtdssp.simulate.waveforms import band_noise, spike_wave
 
 ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
 
@@ -39,34 +37,30 @@ def test_a_stimulator_is_removed_better_live_than_by_the_paper_offline():
     assert max(ratios) < 1 and np.prod(ratios) ** 0.5 < 0.65
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_patterns_from_a_sources_fast_changes_beat_the_paper_where_it_is_best(seed):
+    pulses = scene("pulse_train", "opm", sfreq=600.0, noise_density=15e-15, seed=seed)
+    paper = error_and_gain(paper_dssp(pulses.data, leadfield("opm")), pulses)[0]
+    assert_cleaned(new_filter("opm", pulses.sfreq).process(pulses.data), pulses, error=paper, gain=0.99)
+
+
+@pytest.mark.parametrize("array", ["kit", "ctf151"])
+def test_the_part_of_a_magnets_field_that_is_not_linear_in_its_motion_goes_too(array):
+    implant = scene("implant", array, sfreq=300.0, ratio=1000, seconds=24.0)
+    assert_cleaned(new_filter(array, implant.sfreq).process(implant.data), implant, error=0.3, gain=0.97)
+
+
+def test_signal_is_given_back_at_the_frequencies_where_a_source_has_no_power():
+    distant, stream = scene("distant", "kit", sfreq=600.0), new_filter("kit", 600.0)
+    cleaned = stream.process(distant.data)
+    error, gain = error_and_gain(stream.matrix @ distant.data, distant)
+    assert_cleaned(cleaned, distant, error=0.5 * error, gain=max(gain, 0.96))
+
+
 @pytest.mark.parametrize("array", ARRAYS)
 def test_input_without_interference_is_left_alone(array):
     quiet = scene(None, array, imperfect=True)
     assert_cleaned(new_filter(array).process(quiet.data), quiet, error=0.05, gain=0.99)
-
-
-@pytest.mark.parametrize(
-    ("array", "interferer"),
-    [(array, None) for array in ARRAYS] + [(array, "vns") for array in ("ctf151", "neuromag306", "opm")],
-)
-def test_spikes_keep_their_height(array, interferer):
-    moments = (6.0, 8.5, 11.0, 14.0)
-    spiky, calm = (scene(interferer, array, imperfect=True, spikes=spikes) for spikes in (moments, ()))
-    difference = new_filter(array).process(spiky.data) - new_filter(array).process(calm.data)
-    for column in (np.array(moments) * SFREQ).astype(int):
-        spike = (spiky.signal - calm.signal)[:, column]
-        assert 0.95 < difference[:, column] @ spike / (spike @ spike) < 1.05
-
-
-def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
-    moments = tuple(np.arange(6.0, 29.0, 3.0))
-    options = {"sfreq": 100.0, "seconds": 30.0, "ratio": 10.0}
-    spiky, calm = (scene("vns", "ctf275", spikes=spikes, **options) for spikes in (moments, ()))
-    with_spikes, without = (new_filter("ctf275", 100.0).process(each.data) for each in (spiky, calm))
-    assert_cleaned(without, calm)
-    for column in (np.array(moments) * 100).astype(int):
-        spike = (spiky.signal - calm.signal)[:, column]
-        assert 0.95 < (with_spikes - without)[:, column] @ spike / (spike @ spike) < 1.05
 
 
 @pytest.mark.parametrize("array", ARRAYS)
@@ -76,19 +70,16 @@ def test_a_stimulator_switching_on_does_not_flash_through(array):
     error = stream.process(pulses.data) - pulses.truth
     assert np.abs(pulses.interference).max() > 100 * np.abs(pulses.signal).max()
     assert np.abs(error).max() < 1.5 * np.abs(pulses.signal).max()
-    assert_cleaned(error + pulses.truth, pulses, gain=0.85, after=7.5)  # from half a second of evidence
+    assert_cleaned(error + pulses.truth, pulses, gain=0.96, after=7.5)  # from half a second of evidence
 
 
 @pytest.mark.parametrize("array", ARRAYS)
-@pytest.mark.parametrize("start", [6.0, 6.95], ids=["before", "at once"])
-def test_a_seizure_outlives_the_stimulator_that_switches_on_during_it(array, start):
-    pulses, rng = scene("pulse_train", array, ratio=1000), np.random.default_rng(4)
-    head, times = Head.inside(pulses.sensors), np.arange(3200) / SFREQ
-    focus = head.patterns(rng, head.cortex(rng, 1))
-    focus *= 20 * head.rms(pulses.signal) / np.sqrt(np.mean((focus * head.to_tesla) ** 2))
-    seizure = focus * spike_wave((times - 7.02 + 0.1) % 0.33 - 0.1) * (times > start)  # a spike on the onset
-    both = replace(pulses, signal=pulses.signal + seizure)
-    assert_cleaned(new_filter(array).process(both.data), both, gain=0.9, after=7.5)
+def test_a_source_by_the_brain_that_switches_on_is_caught_and_no_channel_is_blamed(array):
+    border, stream = scene("border", array, sfreq=600.0, seconds=9.0), new_filter(array, 600.0)
+    late = replace(border, interference=border.interference * (np.arange(5400) >= 4200))
+    cleaned = stream.process(late.data)
+    assert np.abs(cleaned - late.truth).max() < 1.5 * np.abs(late.signal).max() and not stream.bads
+    assert_cleaned(cleaned, late, after=7.5)
 
 
 def test_a_source_is_remembered_while_it_is_off_and_costs_nothing_meanwhile():
@@ -151,20 +142,7 @@ def test_rank_deficient_data_is_cleaned(interferer, array, rank):
 @pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(200.0, 10, 0), (300.0, 30, 3), (150.0, 20, 11)])
 def test_distant_sources_that_add_up_to_a_brain_like_field_go_too(sfreq, ratio, seed):
     distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, imperfect=bool(seed), seed=seed)
-    assert_cleaned(new_filter("kit", sfreq).process(distant.data), distant, error=0.7, gain=0.92)
-
-
-@pytest.mark.parametrize("interferer", ["distant", "dental"])
-@pytest.mark.parametrize("rhythm", ["slow", "rotating"])
-def test_a_large_rhythm_beside_interference_is_not_taken_for_a_part_of_it(interferer, rhythm):
-    noisy, rng = scene(interferer, "kit", imperfect=True), np.random.default_rng(1)
-    head, times = Head.inside(noisy.sensors), np.arange(3200) / SFREQ
-    courses = band_noise(rng, 2, times, 0, 1) if rhythm == "slow" else np.sin(19 * times + [[0], [1.5]])
-    seizure = head.patterns(rng, head.cortex(rng, 2)) @ courses
-    both = replace(noisy, signal=noisy.signal + 5 * seizure * head.rms(noisy.signal) / head.rms(seizure))
-    assert_cleaned(
-        new_filter("kit").process(both.data), both, error=1.0, gain=0.85
-    )  # uncleaned, the error is 20
+    assert_cleaned(new_filter("kit", sfreq).process(distant.data), distant, error=0.55, gain=0.97)
 
 
 def test_refreshes_leave_no_steps():

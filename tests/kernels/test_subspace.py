@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import eigh, subspace_angles
+from scipy.signal import lfilter
 
-from rtdssp.kernels.covariance import add_outer_products, mirror, symmetric_product
+from rtdssp.kernels.covariance import add_outer_products, add_responses, high_pass, mirror, symmetric_product
 from rtdssp.kernels.subspace import jacobi_svd, whitener
 from rtdssp.methods.components import track
 
@@ -68,3 +69,13 @@ def test_products_agree_with_numpy(n):
     mirror(total)
     np.testing.assert_allclose(total, np.eye(n) + samples.T @ samples, atol=1e-12)
     np.testing.assert_allclose(symmetric_product(samples[:5], total), samples[:5] @ total, atol=1e-10)
+    responses = np.ones((5, n))
+    add_responses(responses, samples[:5], samples)
+    np.testing.assert_allclose(responses, 1 + samples[:5] @ samples.T @ samples, atol=1e-9)
+
+
+def test_the_high_pass_agrees_with_scipy_across_calls():
+    samples, low, out = np.random.default_rng(0).standard_normal((50, 3)), np.zeros(3), np.empty((50, 3))
+    for part in (np.s_[:17], np.s_[17:]):
+        high_pass(samples[part], 0.8, low, out[part])
+    np.testing.assert_allclose(out, lfilter([0.9, -0.9], [1, -0.8], samples, axis=0), atol=1e-12)
