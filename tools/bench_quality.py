@@ -1,6 +1,6 @@
 """How well the untuned live filter cleans simulated scenes, beside the offline alternatives.
 
-Rewrites the tables of docs/quality.md and their figure. Takes about a quarter of an hour on one core.
+Rewrites the tables of docs/quality.md and their figure. Takes about half an hour on one core.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from rtdssp.geometry.model import leadfield_of
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fitted
 from rtdssp.simulate.arrays import kit_like, opm_like
+from rtdssp.simulate.head import to_tesla
 from rtdssp.simulate.meg import meg_scene
 from rtdssp.simulate.scene import Scene
 from rtdssp.simulate.scores import best_linear, error_and_gain, paper_dssp
@@ -80,38 +81,70 @@ def tsss(scene: Scene) -> np.ndarray:
     return maxwell_filtered(scene, info)
 
 
-def with_interference(case: Case) -> list[tuple[float, float]]:
+def with_interference(case: Case) -> list[tuple[float, float, float]]:
+    """Return each method's error, its gain, and its error over the second half."""
     with threadpool_limits(1):
         scene = case.scene()
-        outputs = (
+        methods = (
             lambda: live(scene, scene.data),
             lambda: paper_dssp(scene.data, leadfield_of(scene.sensors, fitted(scene.sensors))),
             lambda: tsss(scene),
             lambda: best_linear(scene),
         )
-        scores = [error_and_gain(output(), scene) for output in outputs]
-    print(*case, *(f"{error:.3f}/{gain:.3f}" for error, gain in scores), file=sys.stderr, flush=True)
+        scores = [
+            (*error_and_gain(output, scene), error_and_gain(output, scene, after=15.0)[0])
+            for output in (method() for method in methods)
+        ]
+    print(*case, *(f"{error:.3f}/{gain:.3f}" for error, gain, _ in scores), file=sys.stderr, flush=True)
     return scores
 
 
-def safety(case: Case) -> tuple[float, float, float, float]:
-    """Return the change to clean input, the least spike height without and with a stimulator, its flash."""
+def spikes(case: Case) -> tuple[float, float]:
+    """Return the error without spikes, and the least share of a spike's height that is kept."""
+    calm, spiky = (case.scene(spikes=moments) for moments in ((), SPIKES))
+    columns, cleaned = (np.array(SPIKES) * case.sfreq).astype(int), live(calm, calm.data)
+    kept, spike = (
+        (x - y)[:, columns] for x, y in ((live(spiky, spiky.data), cleaned), (spiky.signal, calm.signal))
+    )
+    return error_and_gain(cleaned, calm)[0], ((kept * spike).sum(axis=0) / (spike**2).sum(axis=0)).min()
+
+
+def flash(case: Case) -> float:
+    """Return the error's peak over the signal's, for a source that is at rest until 7 s."""
+    scene, start = case._replace(ratio=100.0).scene(seconds=12.0), int(7 * case.sfreq)
+    interference = scene.interference - scene.interference[:, [start - 1]]
+    interference[:, :start] = 0
+    error = live(scene, scene.truth + interference) - scene.truth
+    return np.abs(error).max() / np.abs(scene.signal).max()
+
+
+def faults(case: Case) -> float:
+    """Return the healthy channels' error after three faults and a dropout, over what it is without them."""
+    scene = case.scene()
+    data, times = scene.data, np.arange(scene.signal.shape[1]) / case.sfreq
+    usual = live(scene, data)
+    spoiled = missing, flat, jumped = np.random.default_rng(case.seed).choice(len(data), 3, replace=False)
+    data[missing, times >= 10], data[flat, times >= 12] = np.nan, 0
+    data[jumped, times >= 14] += 2e-9 / to_tesla(scene.sensors)[jumped]
+    dropout = (times >= 16) & (times < 16.05)
+    data[:, dropout] = 0
+    after, before = (
+        np.delete((output - scene.truth) * to_tesla(scene.sensors), spoiled, axis=0)[
+            :, (times >= 10) & ~dropout
+        ]
+        .var(axis=1)
+        .sum()
+        for output in (live(scene, data), usual)
+    )
+    return np.sqrt(after / before)
+
+
+def safety(case: Case) -> tuple[float, ...]:
+    vns, pulses, dental = (case._replace(interferer=kind) for kind in ("vns", "pulse_train", "dental"))
     with threadpool_limits(1):
-        heights = []
-        for kind in (None, "vns"):
-            calm, spiky = (case._replace(interferer=kind).scene(spikes=spikes) for spikes in ((), SPIKES))
-            columns, cleaned = (np.array(SPIKES) * case.sfreq).astype(int), live(calm, calm.data)
-            kept, spike = (
-                (x - y)[:, columns]
-                for x, y in ((live(spiky, spiky.data), cleaned), (spiky.signal, calm.signal))
-            )
-            heights.append(((kept * spike).sum(axis=0) / (spike**2).sum(axis=0)).min())
-            if kind is None:
-                change = error_and_gain(cleaned, calm)[0]
-        onset = case._replace(interferer="pulse_train", ratio=100.0).scene(seconds=12.0)
-        flash = np.abs(live(onset, onset.data) - onset.truth).max() / np.abs(onset.signal).max()
-    print(*case, change, *heights, flash, file=sys.stderr, flush=True)
-    return change, *heights, flash
+        scores = *spikes(case), spikes(vns)[1], flash(pulses), flash(dental), faults(vns)
+    print(*case, *(f"{score:.3f}" for score in scores), file=sys.stderr, flush=True)
+    return scores
 
 
 def geometric(values: np.ndarray) -> np.ndarray:
@@ -126,30 +159,33 @@ def tables(noisy: list[Case], scores: np.ndarray, safe: np.ndarray) -> dict[str,
          f"{(errors[chosen, 0] > errors[chosen, 1]).sum()} of {np.sum(chosen)}"]
         for name, chosen in (groups | {"**all**": [True] * len(noisy)}).items()
     ]  # fmt: skip
-    ratios = errors[:, 0] / errors[:, 1]
-    change, alone, beside, flash = safe.T
-    checks = [
-        ("Error over the paper's, geometric mean", "0.65", f"{geometric(ratios):.2f}", None),
-        ("Error over the paper's, worst scene", "1", f"{ratios.max():.2f}", ratios <= 1),
-        (
+    ratios, late = (scores[:, 0, kind] / scores[:, 1, kind] for kind in (0, 2))
+    change, alone, beside, abrupt, gradual, faulty = safe.T
+
+    def at_most(measure: str, aim: float, values: np.ndarray) -> list[str]:
+        return [measure, f"{aim:g}", f"{values.max():.2f}", f"{(values <= aim).sum()} of {len(values)}"]
+
+    def at_least(measure: str, aim: float, values: np.ndarray) -> list[str]:
+        return [measure, f"{aim:g}", f"{values.min():.3f}", f"{(values >= aim).sum()} of {len(values)}"]
+
+    met = [
+        ["Error over the paper's, geometric mean", "0.65", f"{geometric(ratios):.2f}", ""],
+        at_most("Error over the paper's, worst scene", 1, ratios),
+        at_most("The same over the last 15 s", 1, late),
+        [
             "Error over the best linear filter's, geometric mean",
             "1.5",
             f"{geometric(errors[:, 0] / errors[:, 3]):.2f}",
-            None,
-        ),
-        ("Signal gain, least", "0.97", f"{gains[:, 0].min():.3f}", gains[:, 0] >= 0.97),
-        ("Change to input without interference, most", "0.05", f"{change.max():.3f}", change <= 0.05),
-        ("Height of spikes 20 times the background, least", "0.95", f"{alone.min():.3f}", alone >= 0.95),
-        ("The same beside a stimulator", "0.95", f"{beside.min():.3f}", beside >= 0.95),
-        (
-            "Peak error at a first onset over the signal's peak, most",
-            "1.5",
-            f"{flash.max():.2f}",
-            flash <= 1.5,
-        ),
-    ]
-    met = [
-        (*check[:3], "" if check[3] is None else f"{check[3].sum()} of {len(check[3])}") for check in checks
+            "",
+        ],
+        at_least("Signal gain, least", 0.97, gains[:, 0]),
+        at_least("The same for the best linear filter", 0.97, gains[:, 3]),
+        at_most("Change to input without interference, most", 0.05, change),
+        at_least("Height of spikes 20 times the background, least", 0.95, alone),
+        at_least("The same beside a stimulator", 0.95, beside),
+        at_most("Peak error when a stimulator switches on, over the signal's peak, most", 1.5, abrupt),
+        at_most("The same when dental metal starts to move", 1.5, gradual),
+        at_most("Error after three channel faults and a dropout, over that without, most", 1.3, faulty),
     ]
     return {
         "targets": table(["Measure", "Aim", "Simulated", "Scenes within the aim"], met),
@@ -171,7 +207,7 @@ def draw(noisy: list[Case], errors: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2, help="for each kind of interference on each array")
+    parser.add_argument("--seeds", type=int, default=3, help="for each kind of interference on each array")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     noisy = cases(INTERFERERS, arguments.seeds)

@@ -13,11 +13,11 @@ from rtdssp.methods.components import Components
 
 _MOST = 8
 _LEAST_PEAK = 12.0  # times the usual energy
-_LEAST_FIT = 0.85  # of a dipole
+_LEAST_FIT = 0.88  # of a dipole
 _SAME, _DISTINCT = 0.9, 0.4  # the squared cosine of two peaks; a singular value of unit mixtures
 _DISTORTION = 0.012
 _MOST_MISSED = 0.2  # of a peak's energy, by the strong components
-_SPARSE = 20.0  # a peak's power over its course's mean; a source that has come on to stay soon has less
+_SPARSE = 40.0  # a peak's power over its course's mean; a magnet that moves with the pulse reaches 30
 
 
 class Foci:
