@@ -16,6 +16,7 @@ from rtdssp.kernels.subspace import dot
 
 _MISFIT, _LARGEST_MISFIT = 2.5, 10.0  # times the usual energy; what is larger may be a spike, and weighs less
 _GAIN_ERROR = 0.01
+_MOST_SHARE = 4.0
 _MOST_TAKEN = 0.25  # of a spike's energy; a larger correction means that it was no spike
 
 DONE, PAUSE, NOT_FINITE, FAULT, ONSET = range(5)  # why ``project`` returned
@@ -112,6 +113,8 @@ def project(
                     for i in range(n):
                         channels[at.PEAK, i] = channels[at.RESIDUAL, i]
 
+        if believed < n:
+            _bound_left_out(channels)
         for i in range(n):
             fade = channels[at.FADE, i]
             channels[at.FADE, i] = fade * fade_rate if abs(fade) > 1e-100 else 0.0
@@ -227,6 +230,21 @@ def _adapt(
                 change = step * channels[at.RESIDUAL, i] * channels[at.BELIEVED, i]
                 vectors[at.PATTERN, j, i] += change
                 channels[at.RESIDUAL, i] -= course * change
+
+
+@inline_kernel
+def _bound_left_out(channels: FloatArray) -> None:
+    """Hold what is taken from a left-out channel near the others' largest value.
+
+    The window gets it in place of the channel, so no sample corrects it, and it could run away.
+    """
+    limit = 0.0
+    for i in range(channels.shape[1]):
+        limit = max(limit, _MOST_SHARE * abs(channels[at.CENTRED, i]))
+    for i in range(channels.shape[1]):
+        if channels[at.BELIEVED, i] == 0:
+            for row in (at.RESIDUAL, at.FADE):
+                channels[row, i] = min(max(channels[row, i], -limit), limit)
 
 
 @inline_kernel

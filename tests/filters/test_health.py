@@ -105,6 +105,14 @@ def test_channels_that_repeat_because_their_steps_are_coarse_are_not_stuck():
         assert not {"flat", "saturated"} & set(stream.bads.values())
 
 
+@pytest.mark.parametrize(("interferer", "array"), [("vns", "ctf151"), ("dental", "opm")])
+def test_when_many_channels_clip_no_output_runs_away(interferer, array):
+    noisy, stream = scene(interferer, array, ratio=1e4), new_filter(array)
+    rail = 0.3 * np.abs(noisy.data).max()
+    cleaned = stream.process(np.clip(noisy.data, -rail, rail))
+    assert len(stream.bads) > 3 and np.abs(cleaned).max() < 15 * rail
+
+
 def test_a_single_wild_sample_stays_in_its_channel():
     data = scene().data
     usual, stream = new_filter().process(data), new_filter()
