@@ -1,6 +1,6 @@
 """How well the untuned live filter cleans simulated scenes, beside the offline alternatives.
 
-Rewrites the tables of docs/quality.md and their figure. Takes about half an hour on one core.
+Rewrites the tables of docs/quality.md and their figure. Takes about ten minutes on one core.
 """
 
 import argparse
