@@ -122,19 +122,15 @@ def faults(case: Case) -> float:
     """Return the healthy channels' error after three faults and a dropout, over what it is without them."""
     scene = case.scene()
     data, times = scene.data, np.arange(scene.signal.shape[1]) / case.sfreq
-    usual = live(scene, data)
+    usual, scale = live(scene, data), to_tesla(scene.sensors)
     spoiled = missing, flat, jumped = np.random.default_rng(case.seed).choice(len(data), 3, replace=False)
     data[missing, times >= 10], data[flat, times >= 12] = np.nan, 0
-    data[jumped, times >= 14] += 2e-9 / to_tesla(scene.sensors)[jumped]
+    data[jumped, times >= 14] += 2e-9 / scale[jumped]
     dropout = (times >= 16) & (times < 16.05)
     data[:, dropout] = 0
+    scored = np.ix_(np.delete(np.arange(len(data)), spoiled), (times >= 10) & ~dropout)
     after, before = (
-        np.delete((output - scene.truth) * to_tesla(scene.sensors), spoiled, axis=0)[
-            :, (times >= 10) & ~dropout
-        ]
-        .var(axis=1)
-        .sum()
-        for output in (live(scene, data), usual)
+        ((output - scene.truth) * scale)[scored].var(axis=1).sum() for output in (live(scene, data), usual)
     )
     return np.sqrt(after / before)
 

@@ -15,7 +15,7 @@ _MOST = 8
 _LEAST_PEAK = 12.0  # times the usual energy
 _LEAST_FIT = 0.88  # of a dipole
 _SAME, _DISTINCT = 0.9, 0.4  # the squared cosine of two peaks; a singular value of unit mixtures
-_DISTORTION = 0.012
+_DISTORTION = 0.012  # of a focus's energy; more makes its spikes overshoot
 _MOST_MISSED = 0.2  # of a peak's energy, by the strong components
 _SPARSE = 40.0  # a peak's power over its course's mean; a magnet that moves with the pulse reaches 30
 
@@ -47,14 +47,13 @@ class Foci:
         healthy = self._background.subspace.healthy
         peaks = self._peaks * healthy
         courses = peaks @ strong.filters.T
-        missed = ((peaks - courses @ strong.patterns) ** 2 @ healthy) / (peaks**2).sum(axis=1)
-        powers = (courses**2).sum(axis=1)
-        found = (missed < _MOST_MISSED) & (powers > _SPARSE)
+        sizes, powers = (peaks**2).sum(axis=1), (courses**2).sum(axis=1)
+        found = (strong.residual(peaks) ** 2 @ healthy < _MOST_MISSED * sizes) & (powers > _SPARSE)
         if not found.any():
             return courses[:0]
         # What the filter of the time took from a peak would count for much in a far weaker component.
         turns, energies, _ = jacobi_svd((strong.patterns * healthy) @ strong.patterns.T)
-        own = ((peaks**2).sum(axis=1) / powers)[found, None]
+        own = (sizes / powers)[found, None]
         mixtures = (courses[found] @ turns.T * energies / (energies + _DISTORTION * own)) @ turns
-        _, sizes, axes = jacobi_svd(mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True))
-        return axes[sizes > _DISTINCT]
+        _, values, axes = jacobi_svd(mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True))
+        return axes[values > _DISTINCT]
