@@ -10,7 +10,7 @@ from rtdssp.kernels import layout as at
 from rtdssp.kernels.covariance import symmetric_product
 from rtdssp.kernels.guard import LARGE, STUCK_RUN
 from rtdssp.kernels.projection import FIRST_SAMPLE, project
-from rtdssp.kernels.subspace import whitener
+from rtdssp.kernels.subspace import orthonormal, whitener
 from rtdssp.methods.background import Background
 from rtdssp.methods.components import Components
 from rtdssp.methods.verdict import Judge
@@ -19,12 +19,8 @@ _STAGE_LENGTH = 256
 _PROBES = 128
 _MEANS = 32
 _AVERAGES, _AVERAGE_TIME = 200, 0.05
-_SIGNAL_BAND = 30.0  # Hz: below this the strict filters rule, above it the quiet ones
+_SIGNAL_BAND = 30.0  # Hz: the noise below it is what the denoiser leaves in a time course
 _TREND_CORNER = 0.3  # Hz: brain and sensor noise are strongest below it, and blur the patterns
-# Shares of a broad signal's amplitude: what the quiet filters may add to save noise, and the whole loss.
-_TOLERATED_LOSS, _MOST_LOSS = 0.007, 0.012
-_INTOLERABLE_LOSS = 0.03  # beyond it the strict filters give way to the safe ones,
-_MOST_NOISE = 0.4  # until that adds this share to the background's energy
 _POWER_TIME = 0.03
 _FADE_TIME = 0.01
 _GATE_TIME = 0.05
@@ -63,7 +59,7 @@ class Projector:
             return -np.expm1(-1 / (seconds * sfreq))
 
         state["trend_rate"] = rate(trend_time or 1 / (2 * np.pi * _TREND_CORNER))
-        state["leak_rate"] = rate(1 / (2 * np.pi * _SIGNAL_BAND))
+        self._slow = rate(1 / (2 * np.pi * _SIGNAL_BAND))
         state["power_rate"] = min(rate(_POWER_TIME), 0.1)
         state["fade_rate"] = 1 - rate(_FADE_TIME)
         state["gate_rate"] = rate(_GATE_TIME)
@@ -176,57 +172,37 @@ class Projector:
         """Make ``known`` the filter, in place of the last one and of the guard's, without a step."""
         state, channels, rank = self.state, self._channels, len(known)
         sample = channels[at.CENTRED] * channels[at.BELIEVED]
-        # What the quiet filters last read beyond the strict ones and the leak is carried over.
-        fast_field = self._components[at.FAST, : state["rank"]] @ self._vectors[at.PATTERN, : state["rank"]]
         vectors, components = self._vectors[:, :rank], self._components[:, :rank]
         state["rank"], state["n_guards"], state["adaptive"] = rank, 0, adaptive
         recent = self.centred_probes(32)
         if adaptive and rank > 1:
             known = known.by_activity(recent, background.noise)
         quiet = Components.through(known.patterns, background.quiet_precision) if adaptive else known
-        patterns = known.patterns * channels[at.HEALTHY]
-        self._span(patterns, background.noise)
-        # The product of a filter with these is the share of a broad signal that it takes.
-        losses = symmetric_product(patterns, background.subspace.gram) / len(channels.T)
-        if adaptive:
-            slow_noise = (
-                background.noise * state["leak_rate"] / (2 - state["leak_rate"]) / (background.rest + 1e-300)
-            )
-            strict = _within_loss(known.filters, vectors[at.SAFE], patterns, losses, slow_noise)
-            known = Components(known.patterns, strict)
-        vectors[at.PATTERN], vectors[at.STRICT], vectors[at.QUIET] = (
-            known.patterns,
-            known.filters,
-            quiet.filters,
-        )
+        self._span(known.patterns * channels[at.HEALTHY], background.noise)
+        vectors[at.PATTERN], vectors[at.STRICT] = known.patterns, known.filters
+        vectors[at.CONTRAST] = quiet.filters - known.filters
 
-        # For the strict filters, and for what the quiet ones add: the share of a broad signal that they
-        # take, and the variance that it gives their time courses.
-        filters = np.vstack([known.filters, quiet.filters - known.filters])
-        loss, added_loss = (float(np.vdot(half, losses)) for half in (filters[:rank], filters[rank:]))
-        leaked = (symmetric_product(filters, background.subspace.gram) * filters).sum(
-            axis=1
-        ) * background.signal
-        tolerated = min(_TOLERATED_LOSS, max(_MOST_LOSS - loss, 1e-9))
-        state["tolerance"] = tolerated / max(added_loss, tolerated)
-
+        noise, leaked = background.noise_of(known), background.signal_of(known)
         powers = ((recent[-16:] @ known.filters.T) ** 2).sum(axis=0) / 16
-        noise = components[at.NOISE] = background.noise_of(known)
-        self._active = (powers > 8 * (noise + leaked[:rank])) | (not adaptive or not state["n_probes"])
+        self._active = (powers > 8 * (noise + leaked)) | (not adaptive or not state["n_probes"])
+        components[at.SILENCE], components[at.POWER] = (0.3 + self._slow) * noise, self._slow * powers
         components[at.EVIDENCE], components[at.GAIN] = n_window, 1.0
-        components[at.POWER] = powers * state["leak_rate"]
-        components[at.USUAL_LEAK] = leaked[rank:] + state["leak_rate"] * noise / 2
-        courses, fast = filters @ sample, known.filters @ fast_field * adaptive
-        components[at.LEAK], components[at.FAST] = courses[rank:] - fast, fast
-        readings = courses[:rank] + fast + state["tolerance"] * components[at.LEAK]
-        slow = Components(known.patterns, known.filters + state["tolerance"] * filters[rank:])
-        self._denoiser.rebase(
-            slow.pick(np.arange(rank * adaptive)), quiet.filters, readings, channels[at.HEALTHY]
+        denoised = known.pick(np.arange(rank * adaptive))
+        self._denoiser.rebase(denoised, vectors[at.CONTRAST], sample, background)
+        removed = known.filters @ sample @ known.patterns - self._denoiser.given_back()
+        self._fade_to(channels[at.CENTRED] - removed)
+        self._aim_witnesses(known)
+
+    def _aim_witnesses(self, known: Components) -> None:
+        """Make them blind to the patterns, or they would read the noise that the filters add."""
+        healthy, witnesses = self._channels[at.HEALTHY], self._channels[at.WITNESS :][: at.WITNESSES]
+        witnesses[:] = self._witnesses * healthy
+        basis, outside = (
+            orthonormal(known.patterns * healthy),
+            self._outside.metrics[1] @ witnesses[at.OUTSIDE],
         )
-        self._fade_to(channels[at.CENTRED] - readings @ known.patterns + self._denoiser.given_back())
-        witnesses = channels[at.WITNESS : at.WITNESS + 3]
-        witnesses[:] = self._witnesses * channels[at.HEALTHY]
-        witnesses[2] = self._outside.metrics[1] @ witnesses[2]
+        witnesses -= witnesses @ basis.T @ basis
+        witnesses[at.OUTSIDE] = outside - known.patterns @ outside @ known.filters
 
     def _fade_to(self, residual: FloatArray) -> None:
         """Hide the step to a filter that would have left this of the latest sample."""
@@ -286,19 +262,3 @@ class Projector:
 
 def _latest(ring: FloatArray, n_written: int, count: int) -> FloatArray:
     return ring.take(np.arange(n_written - min(count, n_written, len(ring)), n_written), axis=0, mode="wrap")
-
-
-def _within_loss(
-    strict: FloatArray, safe: FloatArray, patterns: FloatArray, losses: FloatArray, noise: FloatArray
-) -> FloatArray:
-    """Return the ``strict`` filters, moved towards the ``safe`` ones as far as their loss of signal asks.
-
-    ``noise`` is each channel's variance in the signal band, over a cleaned sample's usual energy.
-    """
-    loss, least = (float(np.vdot(filters, losses)) for filters in (strict, safe))
-    passes_all = abs(np.vdot(safe, patterns) - len(patterns)) < 1e-3
-    if loss <= max(_INTOLERABLE_LOSS, least) or not passes_all:
-        return strict
-    step = safe - strict
-    added = np.vdot((step * noise) @ step.T, patterns @ patterns.T) + 1e-300
-    return strict + min((loss - _INTOLERABLE_LOSS) / (loss - least), np.sqrt(_MOST_NOISE / added), 1) * step

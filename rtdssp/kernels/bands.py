@@ -28,22 +28,26 @@ def find_excess(
     count = 0 if state.restart or state.bands_are_stale else state.n_split
     for j in range(count):
         _split(states, components[at.READING, j], lows, bands, at.WITNESSES + j)
-    for j in range(count):
-        excess = 0.0
-        for band in range(count * at.BANDS):
-            excess += weights[j, band] * bands[_FIRST + band]
-        components[at.EXCESS, j] = excess
-    energy = 0.0
-    for j in range(count):
-        for other in range(count):
-            energy += components[at.EXCESS, j] * overlaps[j, other] * components[at.EXCESS, other]
-    # More than the background could cause means that the source is doing something new.
+        _split(states, components[at.CONTRASTED, j], lows, bands, at.WITNESSES + count + j)
     activity = (state.last_energy - 1.5 * state.last_excess) / (state.watches[at.USUAL_ENERGY, 0] + 1e-300)
-    surprise = energy / (state.excess_limit * np.sqrt(max(1.0, activity)))
-    state.excess_trust = 1 / (1 + surprise * surprise)
-    state.last_excess = energy * state.excess_trust**2
-    for j in range(count):
-        components[at.EXCESS, j] *= state.excess_trust
+    trust, width = 1.0, count * at.BANDS
+    for stage in range(at.STAGES):
+        for j in range(count):
+            excess = 0.0
+            for band in range(width if stage == at.FROM_CONTRASTS else 0, 2 * width):
+                excess += weights[stage, j, band] * bands[_FIRST + band]
+            components[at.PART, j] = excess
+        energy = 0.0
+        for j in range(count):
+            for other in range(count):
+                energy += components[at.PART, j] * overlaps[j, other] * components[at.PART, other]
+        # More than the background could cause means a spike, or that the source is doing something new.
+        surprise = energy / state.excess_limit[stage]
+        surprise /= np.sqrt(max(1.0, activity)) if stage == at.FROM_READINGS else 1.0
+        trust = state.excess_trust[stage] = trust / (1 + min(surprise, 1e6) ** 4)
+        state.last_excess = energy * trust**2  # the readings' stage, which may give back interference
+        for j in range(count):
+            components[at.EXCESS, j] += trust * components[at.PART, j]
 
 
 @inline_kernel
@@ -53,24 +57,22 @@ def follow_bands(
     components: FloatArray,
     lows: FloatArray,
     bands: FloatArray,
-    products: FloatArray,
+    kept: FloatArray,
 ) -> None:
-    """Move the chains on by this sample, and sum the products of the bands."""
+    """Move the chains on by this sample, and keep its bands for the next design."""
     state = states[0]
     is_stale = state.restart or state.bands_are_stale
     state.bands_are_stale = 0
-    for row in range(at.WITNESSES + state.n_split):
-        value = 0.0
-        if row >= at.WITNESSES:
-            value = components[at.READING, row - at.WITNESSES]
-        elif row == at.SLOW_NOISE:
-            value = state.slow_noise
+    n_rows = at.WITNESSES + 2 * state.n_split
+    for row in range(n_rows):
+        value, j = 0.0, row - at.WITNESSES
+        if j >= state.n_split:
+            value = components[at.CONTRASTED, j - state.n_split]
+        elif j >= 0:
+            value = components[at.READING, j]
         else:
             for i in range(channels.shape[1]):
                 value += channels[at.WITNESS + row, i] * channels[at.RESIDUAL, i]
-        if row == at.FAST_NOISE:  # split as the strict and the quiet filters share it
-            state.slow_noise += (1.0 if is_stale else state.leak_rate) * (value - state.slow_noise)
-            value -= state.slow_noise
         if is_stale:
             for band in range(at.BANDS):
                 lows[row, band] = value
@@ -80,11 +82,10 @@ def follow_bands(
             value -= bands[row * at.BANDS + band]
             lows[row, band] = value
     state.phase += _GOLDEN - (state.phase >= 1 - _GOLDEN)
-    if state.phase < state.summed_share and not is_stale:
-        state.n_summed += 1
-        for start in range(0, _FIRST, at.BANDS):
-            _add_products(products, bands, start, at.BANDS)
-        _add_products(products, bands, _FIRST, state.n_split * at.BANDS)
+    if state.phase < state.kept_share and state.n_kept < len(kept) and not is_stale:
+        row, state.n_kept = state.n_kept, state.n_kept + 1
+        for band in range(n_rows * at.BANDS):
+            kept[row, band] = bands[band]
 
 
 @inline_kernel
@@ -93,11 +94,3 @@ def _split(states: np.ndarray, value: float, lows: FloatArray, bands: FloatArray
         step = (1 - states[0].band_rates[band]) * (value - lows[row, band])
         bands[row * at.BANDS + band] = step
         value -= step
-
-
-@inline_kernel
-def _add_products(products: FloatArray, bands: FloatArray, start: int, count: int) -> None:
-    for row in range(start, start + count):
-        factor = bands[row]
-        for column in range(count):
-            products[row, column] += factor * bands[start + column]

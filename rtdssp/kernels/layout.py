@@ -43,29 +43,29 @@ FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it i
 ) = range(33)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
-# QUIET filters pass the least noise and SAFE ones the least signal. The last two planes span the
-# patterns in each outside metric.
-PATTERN, STRICT, QUIET, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
+# STRICT plus CONTRAST is a filter that passes less noise, and SAFE ones pass the least signal. The last two
+# planes span the patterns in each outside metric.
+PATTERN, STRICT, CONTRAST, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range(7)
 
 # Rows of ``components`` (n_rows, n_slots)
 (
-    NOISE,  # the variance that sensor noise gives the strict filter
+    SILENCE,  # the power of a course whose source is off
     EVIDENCE,  # the sum of squares of the course that the pattern was fitted to
     POWER,
-    LEAK,  # the slow part of what the quiet filter reads beyond the strict one,
-    NEXT_LEAK,  # the same with this sample,
-    USUAL_LEAK,  # its usual variance,
-    FAST,  # and the other part
-    READING,
+    READING,  # of the strict filter,
+    CONTRASTED,  # and of its contrast
     EXCESS,  # what the reading holds besides interference
-    COURSE,  # the reading less that
+    PART,  # scratch space for one stage of it
+    COURSE,  # the reading less the excess
     GAIN,  # the share of the course that is removed
     COMPONENT_ROWS,
-) = range(12)
+) = range(10)
 
-# The time courses that are split into bands: what the witnesses read, and then the components' readings
-BRAIN, OTHER_BRAIN, FAST_NOISE, SLOW_NOISE, WITNESSES = range(5)
+# The courses that are split into bands: what the witnesses read, then each READING, then each CONTRASTED
+BRAIN, OTHER_BRAIN, OUTSIDE, WITNESSES = range(4)
 BANDS, MOST_SPLIT = 8, 12
+# The excess is estimated in two stages: from the contrasts, and what the readings add to that
+FROM_CONTRASTS, FROM_READINGS, STAGES = range(3)
 
 # Rows of ``watches``, whose columns are the guard's levels for RESIDUAL and for SMOOTH
 USUAL_ENERGY, GATE, OUTSIDE_LIMIT = range(3)
@@ -77,13 +77,13 @@ STATE = np.dtype(
         "n_samples", "due", "n_staged",
         "probe_stride", "to_probe", "n_probes", "mean_length", "to_mean", "n_means",
         "average_length", "to_average", "n_averages",
-        "n_split", "n_summed", "bands_are_stale",
+        "n_split", "n_kept", "bands_are_stale",
     )]
     + [(name, np.float64) for name in (
-        "trend_rate", "leak_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
-        "tolerance", "narrow_share", "safe_noise", "peak_energy",
-        "excess_limit", "excess_trust", "last_energy", "last_excess", "slow_noise", "summed_share", "phase",
+        "trend_rate", "power_rate", "smooth_rate", "fade_rate", "gate_rate", "ceiling",
+        "narrow_share", "safe_noise", "peak_energy", "last_energy", "last_excess", "kept_share", "phase",
     )]
     + [(name, np.float64, (2,)) for name in ("worst_leak", "calibration_leak", "least_calibration_leak")]
+    + [(name, np.float64, (STAGES,)) for name in ("excess_limit", "excess_trust")]
     + [("watches", np.float64, (3, 2)), ("band_rates", np.float64, (BANDS,))]
 )  # fmt: skip

@@ -42,7 +42,7 @@ def project(
     bands: FloatArray,
     weights: FloatArray,
     overlaps: FloatArray,
-    products: FloatArray,
+    kept: FloatArray,
 ) -> tuple[int, int]:
     """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop.
 
@@ -103,7 +103,7 @@ def project(
         learn = repeats < believed  # a source that holds its last sample teaches nothing
         state.last_energy = energy
         if state.n_split and learn:
-            follow_bands(states, channels, components, lows, bands, products)
+            follow_bands(states, channels, components, lows, bands, kept)
         if state.adaptive and learn and not state.restart:
             _adapt(states, channels, vectors, components, energy)
             if energy > LARGE * state.watches[at.USUAL_ENERGY, 0] and state.n_guards == 0:
@@ -146,22 +146,12 @@ def _read(states: np.ndarray, channels: FloatArray, vectors: FloatArray, compone
     """Read each component in the centred sample."""
     state, n = states[0], channels.shape[1]
     for j in range(state.rank):
-        strict, quiet = 0.0, 0.0
+        strict, contrast = 0.0, 0.0
         for i in range(n):
             strict += vectors[at.STRICT, j, i] * channels[at.CENTRED, i]
-            quiet += vectors[at.QUIET, j, i] * channels[at.CENTRED, i]
-        course, noise = strict, components[at.NOISE, j]
-        if state.adaptive:
-            # Both filters pass the interference whole. They differ by the signal that leaks into the quiet
-            # one, which is slow, and by the strict one's noise, which is not: smoothing keeps the first.
-            change = quiet - strict - components[at.LEAK, j]
-            rate = max(state.leak_rate, 1 - 6 * noise / (change * change + 1e-300))
-            leak = components[at.NEXT_LEAK, j] = components[at.LEAK, j] + rate * change
-            components[at.FAST, j] = (1 - rate) * change
-            # A leak of the usual size costs less than the noise of mending it. A spike's is mended whole.
-            unusual = leak * leak / (6 * components[at.USUAL_LEAK, j])
-            course = quiet - leak * (1 - state.tolerance / (1 + unusual * unusual))
-        components[at.READING, j], components[at.EXCESS, j] = course, 0.0
+            contrast += vectors[at.CONTRAST, j, i] * channels[at.CENTRED, i]
+        components[at.READING, j], components[at.CONTRASTED, j] = strict, contrast
+        components[at.EXCESS, j] = 0.0
 
 
 @inline_kernel
@@ -174,7 +164,7 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
         course, gain = components[at.READING, j] - components[at.EXCESS, j], 1.0
         if state.adaptive:  # a source that is off would only bring the noise of its filter
             power = max(components[at.POWER, j], course * course / 4)
-            gain = max(0.0, 1 - components[at.NOISE, j] * (0.3 + state.leak_rate) / (power + 1e-300))
+            gain = max(0.0, 1 - components[at.SILENCE, j] / (power + 1e-300))
         components[at.COURSE, j], components[at.GAIN, j] = course, gain
         amount = gain * course
         for i in range(n):
@@ -220,7 +210,6 @@ def _adapt(
     for j in range(state.rank + state.n_guards):
         course = components[at.COURSE, j]
         if j < state.rank:
-            components[at.LEAK, j] = components[at.NEXT_LEAK, j]
             components[at.POWER, j] += state.power_rate * (course * course - components[at.POWER, j])
         if misfit and (j >= state.rank or course * course > 10):  # its variance in the window is 1
             weighted = course * (weight if j < state.rank else 1.0)

@@ -45,6 +45,11 @@ class Background:
         """Return the variance that sensor noise gives each component's time course."""
         return components.filters**2 @ self.noise + 1e-200
 
+    def signal_of(self, components: Components) -> FloatArray:
+        """Return the variance that signal from the whole source space gives each time course."""
+        filters = components.filters
+        return self.signal * (symmetric_product(filters, self.subspace.gram) * filters).sum(axis=1)
+
     def assume(self, noise: FloatArray) -> None:
         """Start from channel variances that are already known."""
         self.noise, self.n_seen = noise.copy(), 8

@@ -12,7 +12,7 @@ from rtdssp import StreamingDSSP, make_leadfield
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three_source_scene
 from rtdssp.simulate.planted import plant
-from rtdssp.simulate.scores import error_and_gain, paper_dssp, planted_scores
+from rtdssp.simulate.scores import best_linear, error_and_gain, paper_dssp, planted_scores
 
 ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
 
@@ -50,11 +50,12 @@ def test_the_part_of_a_magnets_field_that_is_not_linear_in_its_motion_goes_too(a
     assert_cleaned(new_filter(array, implant.sfreq).process(implant.data), implant, error=0.3, gain=0.97)
 
 
-def test_signal_is_given_back_at_the_frequencies_where_a_source_has_no_power():
-    distant, stream = scene("distant", "kit", sfreq=600.0), new_filter("kit", 600.0)
-    cleaned = stream.process(distant.data)
-    error, gain = error_and_gain(stream.matrix @ distant.data, distant)
-    assert_cleaned(cleaned, distant, error=0.5 * error, gain=max(gain, 0.96))
+@pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(600.0, 100, 0), (250.0, 1000, 1), (400.0, 100, 3)])
+def test_distant_fields_on_a_sparse_array_cost_less_signal_than_any_fixed_filter_would(sfreq, ratio, seed):
+    distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, seed=seed)
+    error, gain = error_and_gain(best_linear(distant), distant)
+    assert gain < 0.96
+    assert_cleaned(new_filter("kit", sfreq).process(distant.data), distant, error=1.35 * error, gain=0.97)
 
 
 @pytest.mark.parametrize("array", ARRAYS)
