@@ -137,6 +137,7 @@ class AdaptiveEstimator:
         follows = followers(
             probes @ candidates.filters.T,
             probes @ leaders.filters.T,
+            self._background.noise_of(candidates),
             overlaps(candidates.patterns, earlier) > 0.7,
         )
         mixtures = np.eye(len(signal))[follows]

@@ -17,13 +17,14 @@ _LAGS = 2
 _RIDGE = 0.03
 _SILENCE = 0.1
 _UNEXPLAINED = 0.4
+_MOST_NOISE = 0.5
 _LEAST_AVERAGES = 60
 _FOLDS = 4
 _FAINT = 0.01  # counts as unexplained, so that a course that is silent does not pass
 _LEFT_BY_PRODUCTS, _LEFT_OF_STEPS = 0.2, 0.8  # noise weighs more in the steps
 
 
-def followers(candidates: FloatArray, leaders: FloatArray, earlier: BoolArray) -> BoolArray:
+def followers(candidates: FloatArray, leaders: FloatArray, noise: FloatArray, earlier: BoolArray) -> BoolArray:
     """Tell which of ``candidates`` (n_times, n_courses) the ``leaders`` predict.
 
     ``earlier`` is the last answer, which stands while a course is silent. Candidates are not mixed: any
@@ -34,9 +35,10 @@ def followers(candidates: FloatArray, leaders: FloatArray, earlier: BoolArray) -
     own = candidates[_LAGS:-_LAGS]
     follows = np.ones(len(earlier), dtype=bool)
     # Slow courses match by chance over a few seconds. Their steps do not.
-    for targets, sources in ((own, lagged), (np.diff(own, axis=0), np.diff(lagged, axis=0))):
+    for targets, sources, gain in ((own, lagged, 1), (np.diff(own, axis=0), np.diff(lagged, axis=0), 2)):
         missed, total = _prediction(targets, sources)
-        follows &= missed + _SILENCE * ~earlier < _UNEXPLAINED * (total + _SILENCE)
+        excused = np.minimum(gain * noise, _MOST_NOISE * total)
+        follows &= missed - excused + _SILENCE * ~earlier < _UNEXPLAINED * (total - excused + _SILENCE)
         if not follows.any():
             break
     return follows
