@@ -23,6 +23,7 @@ class Health:
         # Recovered channels, and the sample count at which the window will hold only their good samples.
         self.probation: dict[int, int] = {}
         self.marked: set[int] = set()
+        self._suspects: dict[int, int] = {}  # the sample count until which a jump may be taken back
 
     @property
     def reasons(self) -> dict[int, str]:
@@ -45,6 +46,18 @@ class Health:
     def dead(self) -> list[int]:
         """The channels that carry no field, from which nothing is subtracted."""
         return [channel for channel, fault in self.faults.items() if fault in (NOT_FINITE, FLAT, SATURATED)]
+
+    def suspect(self, channels: list[int], until: int) -> None:
+        """Note small jumps that may yet prove to be a source which starts beside the sensor."""
+        self._suspects |= dict.fromkeys(channels, until)
+
+    def acquit(self, now: int) -> list[int]:
+        """Take back and return the jumps that are still in doubt: other channels have shown a new source."""
+        suspects, self._suspects = self._suspects, {}
+        channels = [c for c, until in suspects.items() if now <= until and self.faults.get(c) == JUMPED]
+        for channel in channels:
+            del self.faults[channel]
+        return channels
 
     def find_faults(self, probes: FloatArray, background: Background) -> None:
         """Look for flat and very noisy channels in the latest samples (n_probes, n_channels)."""

@@ -28,6 +28,7 @@ _SMOOTH_TIME = 0.003
 _ALERT_TIME = 0.1
 _WARY_TIME = 0.5
 _DROPOUT_TIME = 1.0
+_SLIGHT = 100.0  # times the usual energy
 
 
 class Projector:
@@ -132,6 +133,16 @@ class Projector:
 
     def not_finite(self, sample: np.ndarray) -> list[int]:
         return np.flatnonzero(~(np.abs(sample * self._channels[at.SCALE]) < self.state["ceiling"])).tolist()
+
+    def slight_culprits(self) -> list[int]:
+        """Return the channels that the guard has mended too often, but by less than a spike."""
+        hits, sizes = self._channels[[at.HITS, at.ERROR_SIZES]]
+        usual = self.state["watches"][at.USUAL_ENERGY, 0]
+        return np.flatnonzero((hits >= at.FAULT_HITS) & (sizes**2 / _SLIGHT < usual * hits**2)).tolist()
+
+    def spare(self, channels: list[int]) -> None:
+        """Keep the guard from blaming these channels until the next filter is installed."""
+        self._channels[at.WIDE_GAIN, channels] = 0
 
     def culprits(self) -> dict[int, str]:
         """Return the channels that are stuck, or that the guard has mended too often, and forget both."""

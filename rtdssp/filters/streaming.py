@@ -25,6 +25,7 @@ from rtdssp.methods.intersection import Options
 _NOISE_TIME = 2.0
 _SETTLING_TIME = 0.25
 _RECOVERY_TIME = 1.0
+_DOUBT_TIME = 0.1
 _MOST_SURVEYED = 24
 _FLAT_PROBES = 16
 _LEAST_WINDOW = 32
@@ -244,10 +245,15 @@ class StreamingDSSP:
         if reason == projection.ONSET:
             schedule.note_onset(count)
             projector.state["due"] = schedule.interval
+            if acquitted := self._health.acquit(schedule.n_samples + count):
+                self._apply_health()
+                projector.spare(acquitted)
         elif reason == projection.NOT_FINITE:
             self._health.faults |= dict.fromkeys(projector.not_finite(samples[position]), faults.NOT_FINITE)
             self._apply_health()
         elif reason == projection.FAULT:
+            until = schedule.n_samples + count + schedule.samples(_DOUBT_TIME)
+            self._health.suspect(projector.slight_culprits(), until)
             self._health.faults |= projector.culprits()
             self._apply_health()
         if count >= schedule.interval:
