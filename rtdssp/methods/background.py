@@ -13,6 +13,7 @@ from rtdssp.methods.components import Components
 _CAUTION = 10.0
 _NOISE_TO_SIGNAL = (1e-5, 0.02)
 _QUIET_FACTOR = 25.0
+_SUDDEN_RISE = 2.0  # the most that one survey alone counts for, over the known level
 
 
 class Background:
@@ -28,6 +29,7 @@ class Background:
         self.rest = self.outside_density = 0.0  # the same without any strong component, signal or not
         self.signal = 0.0  # what that energy holds beyond noise, per channel
         self.n_seen = 0
+        self._last_levels = np.full(4, np.inf)
         self.noise_to_signal = 0.01
         self._rebuild()
 
@@ -88,9 +90,12 @@ class Background:
             outside * mean_length,
         ]
         known = np.array([self.energy, self.density, self.rest, self.outside_density])
-        self.energy, self.density, self.rest, self.outside_density = _follow(
-            known, np.add(levels, floor), rate
+        last, self._last_levels = self._last_levels, np.add(levels, floor)
+        # A spike is no change of level, so a rise counts from the second time that it is seen.
+        believed = np.minimum(
+            self._last_levels, np.maximum(last, _SUDDEN_RISE * known) if rate < 1 else np.inf
         )
+        self.energy, self.density, self.rest, self.outside_density = _follow(known, believed, rate)
 
         own = self._own_noise(rest, strong, is_first=rate >= 1) + floor / len(healthy)
         self.noise[healthy] = _follow(self.noise[healthy], own[healthy], rate)

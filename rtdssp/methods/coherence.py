@@ -24,7 +24,9 @@ _FAINT = 0.01  # counts as unexplained, so that a course that is silent does not
 _LEFT_BY_PRODUCTS, _LEFT_OF_STEPS = 0.2, 0.8  # noise weighs more in the steps
 
 
-def followers(candidates: FloatArray, leaders: FloatArray, noise: FloatArray, earlier: BoolArray) -> BoolArray:
+def followers(
+    candidates: FloatArray, leaders: FloatArray, noise: FloatArray, earlier: BoolArray
+) -> BoolArray:
     """Tell which of ``candidates`` (n_times, n_courses) the ``leaders`` predict.
 
     ``earlier`` is the last answer, which stands while a course is silent. Candidates are not mixed: any
