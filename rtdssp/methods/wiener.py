@@ -16,9 +16,9 @@ from rtdssp.kernels.subspace import whitener
 
 _BACKGROUND = 2.5  # times the model's power: up to here, chance and the model's errors explain it
 # The least error comes with the signal taken at its true size. Taking it for larger keeps more of it.
-_CAUTIONS = (1.0, 4.0, 16.0, 64.0)
-_TOLERATED_LOSS = 0.01  # of a broad signal's amplitude
-_PRICE_OF_LOSS = 8.0  # the share of the background's energy that may be added, for a unit of further loss
+_CAUTIONS = (1.0, 3.0, 9.0, 27.0, 81.0)
+_TOLERATED_LOSS = 0.013  # of a broad signal's amplitude
+_PRICE_OF_LOSS = 3000.0  # to save a further 1 %, up to 30 % of the background's energy may be added
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def design(model: BandModel, seen: FloatArray) -> tuple[FloatArray, FloatArray]:
         left = first - passed @ unexplained
         loss = np.vdot(left, model.losses)
         error = np.vdot(model.overlaps, left @ background @ left.T + passed @ sources @ passed.T)
-        cost = error + _PRICE_OF_LOSS * max(loss - _TOLERATED_LOSS, 0)
+        cost = error + _PRICE_OF_LOSS * max(loss - _TOLERATED_LOSS, 0) ** 2
         if not cost < least:
             break
         stages, least = np.array([reading - first, first - left]), cost
