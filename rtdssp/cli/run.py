@@ -52,5 +52,5 @@ def command(config: Path | None, **flags: Any) -> None:
             counts.samples_skipped,
             counts.gaps,
         )
-    if any(recording.incomplete for recording in service.status().recordings):
+    if service.failed_to_save or any(recording.incomplete for recording in service.status().recordings):
         click.get_current_context().exit(_INCOMPLETE)

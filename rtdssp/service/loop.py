@@ -50,6 +50,7 @@ class Service:
     ) -> None:
         self.observers: list[Observer] = []
         self.processor: Processor | None = None
+        self.failed_to_save = False
         self._source = source
         self._make_processor = make_processor
         self._outputs = outputs
@@ -87,8 +88,7 @@ class Service:
             self._review()
         finally:
             intake.close()
-            if self.processor is not None:
-                self.processor.close()
+            self._close_processor()
             self._ledger.state = "stopped"
             while not self._commands.empty():
                 self._commands.get()[1].cancel()
@@ -176,8 +176,7 @@ class Service:
             )
             self._review()
             self._announce("rtdssp/stream-changed")
-        if self.processor is not None:
-            self.processor.close()
+        self._close_processor()
         self.processor, self._next_time, self._age = None, None, 0.0
         self._ledger.report = replace(self._ledger.report, n_postponed=0, bads={}, averages=None)
         try:
@@ -190,6 +189,14 @@ class Service:
         self._review()
         if not info.waits:
             self._budget.forgive_backlog()
+
+    def _close_processor(self) -> None:
+        try:
+            if self.processor is not None:
+                self.processor.close()
+        except UserError as error:  # the next stream is still to be cleaned
+            log.error("%s", error)
+            self.failed_to_save = True
 
     def _end(self, reason: str) -> None:
         if self._ledger.state != "waiting":

@@ -78,4 +78,4 @@ class Processor(Protocol):
         """Save whatever is to be kept. Called on the last processor, when the service stops."""
 
     def close(self) -> None:
-        """Let go of threads. Called on every processor, however its stream ends."""
+        """Called on every processor, however its stream ends. Raises ``UserError`` if it fails to save."""

@@ -112,7 +112,7 @@ class SensorProcessor:
             try:
                 self.finish()
             except UserError as error:
-                log.error("%s is NOT SAVED: %s", what, error)
+                raise UserError(f"{what} is NOT SAVED: {error}") from error
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         """Get ready to clean ``block``."""

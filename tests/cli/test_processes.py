@@ -252,6 +252,22 @@ def sighup(disposition):
         signal.signal(signal.SIGHUP, previous)
 
 
+def test_a_filter_that_could_not_be_saved_when_the_stream_changed_shows_in_the_exit_status(tmp_path):
+    source, out, folder = new_address("zmq"), new_address("zmq"), tmp_path / "disk"
+    folder.mkdir()
+    with rtdssp("run", "--in", source, "--out", out, "--save-filter", folder / "a.npz", *RELAXED) as service:
+        service.expect("ready; waiting for")
+        folder.rmdir()
+        with Receiver(out) as receiver:
+            for total, sfreq in enumerate((600.0, 1200.0), start=1):
+                with Sender(source, replace(sample().info, sfreq=sfreq, waits=True)) as sender:
+                    sender.send(sample().block(0, 10))
+                    receiver.samples(10 * total)
+        folder.mkdir()
+        assert "the filter is NOT SAVED" in service.finish(signal.SIGTERM, status=3)
+    assert len(list(folder.iterdir())) == 1
+
+
 def test_an_incomplete_recording_gives_a_status_that_systemd_does_not_restart(tmp_path):
     source, out, folder = new_address("zmq"), new_address("zmq"), tmp_path / "disk"
     folder.mkdir()
