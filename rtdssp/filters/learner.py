@@ -103,8 +103,9 @@ class Learner:
     ) -> None:
         if n_samples := self.window.n_samples:
             evidence = Evidence(
-                self.window.total(), n_samples, self.memory.factor, hints, peaks, probes, averages
-            )
+                products=self.window.total(), n_samples=n_samples, memory=self.memory.factor,
+                hints=hints, peaks=peaks, probes=probes, averages=averages,
+            )  # fmt: skip
             found = self.estimator.estimate(evidence)
             self.found = self._sharpener.sharpen(found, n_samples) if self._remembers else found
             self._filters_are_stale = False

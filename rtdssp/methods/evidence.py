@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from rtdssp.arrays import FloatArray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
     """Every array has a column for each channel."""
 

@@ -32,7 +32,10 @@ def estimate_whole(
     length = max(1, min(16, len(samples) // 32))
     means = samples[: len(samples) // length * length].reshape(-1, length, len(mean)).mean(axis=1)
     probes, means = (rows[:: max(1, len(rows) // _PROBES)] for rows in (samples, means))
-    evidence = Evidence(products, len(samples), nothing, nothing, nothing, _even_run(samples), means)
+    evidence = Evidence(
+        products=products, n_samples=len(samples), memory=nothing,
+        hints=nothing, peaks=nothing, probes=_even_run(samples), averages=means,
+    )  # fmt: skip
     # Interference that is counted as background at first would raise the bar for itself, round after round.
     largest = _leading(products / len(samples), len(samples), _SET_ASIDE, background)[0]
     largest = largest.pick(np.arange(min(_SET_ASIDE, len(largest) // 2)))

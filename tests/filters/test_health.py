@@ -113,6 +113,29 @@ def test_when_many_channels_clip_no_output_runs_away(interferer, array):
     assert len(stream.bads) > 3 and np.abs(cleaned).max() < 15 * rail
 
 
+def test_metal_that_starts_to_move_beside_one_sensor_does_not_get_it_left_out():
+    dental, stream = scene("dental", "kit", sfreq=500.0, seconds=12.0, seed=6), new_filter("kit", 500.0)
+    field = (dental.interference - dental.interference[:, [3499]]) * (np.arange(6000) >= 3500)
+    assert field[:, 3505].min() ** 2 > 0.8 * (field[:, 3505] ** 2).sum()
+    first = stream.process((dental.truth + field)[:, :3600])
+    assert not stream.bads
+    cleaned = np.hstack([first, stream.process((dental.truth + field)[:, 3600:])])
+    assert np.abs(cleaned - dental.truth).max() < 0.06 * np.abs(field).max()
+    assert_cleaned(cleaned, dental, error=0.6, gain=0.93, after=8.0)
+
+
+@pytest.mark.parametrize(("size", "delay"), [(2e-9, 10), (5e-12, 200)])
+def test_a_jump_that_is_large_or_well_before_an_onset_stands(size, delay):
+    pulses, stream = scene("pulse_train", sfreq=600.0, seconds=9.0), new_filter(sfreq=600.0)
+    data = pulses.data
+    data[40, 4200 - delay :] += size
+    first = stream.process(data[:, :4250])
+    assert stream.bads == {40: "jumped"}
+    cleaned = np.hstack([first, stream.process(data[:, 4250:])])
+    cleaned[40] = pulses.truth[40]
+    assert_cleaned(cleaned, pulses, after=7.5)
+
+
 def test_a_single_wild_sample_stays_in_its_channel():
     data = scene().data
     usual, stream = new_filter().process(data), new_filter()

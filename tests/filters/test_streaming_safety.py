@@ -8,6 +8,7 @@ from support.meg import SFREQ, assert_cleaned, leadfield, new_filter, scene
 
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.simulate.head import Head
+from rtdssp.simulate.scores import error_and_gain
 from rtdssp.simulate.waveforms import band_noise, spike_wave
 
 ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
@@ -22,6 +23,14 @@ def test_spikes_keep_their_height(array, interferer):
     for column in (np.array(moments) * SFREQ).astype(int):
         spike = (spiky.signal - calm.signal)[:, column]
         assert 0.95 < difference[:, column] @ spike / (spike @ spike) < 1.05
+
+
+def test_spikes_do_not_let_a_huge_source_back_in():
+    options = {"sfreq": 500.0, "seconds": 30.0, "ratio": 1000.0, "seed": 6}
+    spiky, calm = (scene("vns", "kit", spikes=spikes, **options) for spikes in (tuple(range(6, 29, 3)), ()))
+    cleaned, usual = (new_filter("kit", 500.0).process(of.data) for of in (spiky, calm))
+    bound = 1.7 * error_and_gain(usual, calm)[0]
+    assert_cleaned(cleaned - spiky.signal + calm.signal, calm, error=bound)
 
 
 def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
