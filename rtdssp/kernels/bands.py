@@ -1,7 +1,8 @@
 """Each component's reading in a few frequency bands, which tell how much of it is noise and signal.
 
 A band is the difference between two stages in a chain of one-pole low-passes, so it ignores offsets.
-``lows`` holds the stages, a row for each course, and ``bands`` all their bands in one row.
+``lows`` holds the stages, a row for each course, and ``bands`` all their bands in one row. Indices into it
+are unsigned, or Numba would test each for counting from the end, and take three times as long.
 """
 
 import numpy as np
@@ -32,10 +33,11 @@ def find_excess(
     activity = (state.last_energy - 1.5 * state.last_excess) / (state.watches[at.USUAL_ENERGY, 0] + 1e-300)
     trust, width = 1.0, count * at.BANDS
     for stage in range(at.STAGES):
+        start = np.uintp(width if stage == at.FROM_CONTRASTS else 0)
         for j in range(count):
             excess = 0.0
-            for band in range(width if stage == at.FROM_CONTRASTS else 0, 2 * width):
-                excess += weights[stage, j, band] * bands[_FIRST + band]
+            for band in range(start, np.uintp(2 * width)):
+                excess += weights[stage, j, band] * bands[np.uintp(_FIRST) + band]
             components[at.PART, j] = excess
         energy = 0.0
         for j in range(count):
@@ -79,7 +81,7 @@ def follow_bands(
         if is_stale or row < at.WITNESSES:
             _split(states, value, lows, bands, row)
         for band in range(at.BANDS):
-            value -= bands[row * at.BANDS + band]
+            value -= bands[np.uintp(row * at.BANDS + band)]
             lows[row, band] = value
     state.phase += _GOLDEN - (state.phase >= 1 - _GOLDEN)
     if state.phase < state.kept_share and state.n_kept < len(kept) and not is_stale:
@@ -92,5 +94,5 @@ def follow_bands(
 def _split(states: np.ndarray, value: float, lows: FloatArray, bands: FloatArray, row: int) -> None:
     for band in range(at.BANDS):
         step = (1 - states[0].band_rates[band]) * (value - lows[row, band])
-        bands[row * at.BANDS + band] = step
+        bands[np.uintp(row * at.BANDS + band)] = step
         value -= step
