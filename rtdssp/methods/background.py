@@ -5,6 +5,7 @@ import numpy as np
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.guard import DIPOLE_LEAK
 from rtdssp.kernels.subspace import orthonormal
 from rtdssp.methods.components import Components
 
@@ -90,11 +91,8 @@ class Background:
             outside * mean_length,
         ]
         known = np.array([self.energy, self.density, self.rest, self.outside_density])
-        last, self._last_levels = self._last_levels, np.add(levels, floor)
-        # A spike is no change of level, so a rise counts from the second time that it is seen.
-        believed = np.minimum(
-            self._last_levels, np.maximum(last, _SUDDEN_RISE * known) if rate < 1 else np.inf
-        )
+        seen = np.add(levels, floor)
+        believed = self._without_spike(seen, known) if rate < 1 else seen
         self.energy, self.density, self.rest, self.outside_density = _follow(known, believed, rate)
 
         own = self._own_noise(rest, strong, is_first=rate >= 1) + floor / len(healthy)
@@ -117,6 +115,14 @@ class Background:
         if abs(np.log(wanted / self.noise_to_signal)) > 0.7 or drift.max() > 0.7 or drift.mean() > 0.15:
             self.noise_to_signal = wanted
             self._rebuild()
+
+    def _without_spike(self, levels: FloatArray, known: FloatArray) -> FloatArray:
+        """Let a rise that a source could cause count only from the second time that it is seen."""
+        last, self._last_levels = self._last_levels, levels
+        _, density, _, outside = levels - known
+        if outside > DIPOLE_LEAK * self.subspace.outside.worst_leak[0] * density:
+            return levels
+        return np.minimum(levels, np.maximum(last, _SUDDEN_RISE * known))
 
     def _own_noise(self, rest: FloatArray, strong: Components, is_first: bool) -> FloatArray:
         """Return the variance of what the other channels cannot predict of each one in ``rest``."""
