@@ -47,6 +47,10 @@ class Health:
         """The channels that carry no field, from which nothing is subtracted."""
         return [channel for channel, fault in self.faults.items() if fault in (NOT_FINITE, FLAT, SATURATED)]
 
+    def forget(self) -> None:
+        """Drop all that was found; the marks stay."""
+        self.faults, self.probation, self._suspects = {}, {}, {}
+
     def suspect(self, channels: list[int], until: int) -> None:
         """Note small jumps that may yet prove to be a source which starts beside the sensor."""
         self._suspects |= dict.fromkeys(channels, until)

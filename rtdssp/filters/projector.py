@@ -208,10 +208,8 @@ class Projector:
         """Make them blind to the patterns, or they would read the noise that the filters add."""
         healthy, witnesses = self._channels[at.HEALTHY], self._channels[at.WITNESS :][: at.WITNESSES]
         witnesses[:] = self._witnesses * healthy
-        basis, outside = (
-            orthonormal(known.patterns * healthy),
-            self._outside.metrics[1] @ witnesses[at.OUTSIDE],
-        )
+        outside = self._outside.metrics[1] @ witnesses[at.OUTSIDE]
+        basis = orthonormal(known.patterns * healthy)
         witnesses -= witnesses @ basis.T @ basis
         witnesses[at.OUTSIDE] = outside - known.patterns @ outside @ known.filters
 

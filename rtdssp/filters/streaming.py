@@ -182,8 +182,7 @@ class StreamingDSSP:
     def reset(self) -> None:
         """Forget everything learned, and learn afresh. Channels marked bad stay so."""
         n_channels, options = len(self._names), self._options
-        self._health.faults.clear()
-        self._health.probation.clear()
+        self._health.forget()
         if not np.array_equal(self._subspace.healthy, self._health.healthy):
             self._subspace.restrict(self._health.healthy)
         self._learner = Learner(self._subspace, options, self._sfreq, self._window_length, self._backlog)
