@@ -18,7 +18,6 @@ _LEAST_TIME, _LONGEST_TIME = 0.5, 6.0
 _LIMITS = np.array([16.0, 8.0])  # on each stage's energy, over what is expected of it
 _KINKS = 0.003
 _GAIN_ERROR = 0.01
-_FIRST = at.WITNESSES * at.BANDS
 
 
 class Denoiser:
@@ -29,9 +28,12 @@ class Denoiser:
     def __init__(self, state: np.void, sfreq: float, n_channels: int) -> None:
         self._state, self._rate = state, min(sfreq, _MOST_KEPT)
         most, width = at.MOST_SPLIT, 2 * at.MOST_SPLIT * at.BANDS
-        self._lows, self._bands = np.zeros((at.WITNESSES + 2 * most, at.BANDS)), np.zeros(_FIRST + width)
+        self._lows, self._bands = (
+            np.zeros((at.WITNESSES + 2 * most, at.BANDS)),
+            np.zeros(at.FIRST_BAND + width),
+        )
         self._weights, self._overlaps = np.zeros((at.STAGES, most, width)), np.zeros((most, most))
-        self._kept = np.zeros((_MOST_KEPT, _FIRST + width))
+        self._kept = np.zeros((_MOST_KEPT, at.FIRST_BAND + width))
         self.buffers = self._lows, self._bands, self._weights, self._overlaps, self._kept
         edges = np.geomspace(sfreq / 4, min(_BAND_EDGE, sfreq / 30), at.BANDS - 1)
         edges = np.append(edges, min(_LOWEST_EDGE, sfreq / 300))
@@ -44,7 +46,7 @@ class Denoiser:
 
     def given_back(self) -> FloatArray:
         """Return the field that the present weights would give back to the latest sample."""
-        stages = self._used_weights @ self._bands[_FIRST:][: self._width]
+        stages = self._used_weights @ self._bands[at.FIRST_BAND :][: self._width]
         return np.asarray(self._state["excess_trust"] @ stages @ self._known.patterns)
 
     def shift(self, offsets: FloatArray) -> None:
@@ -65,7 +67,7 @@ class Denoiser:
             self._forget()
             self._guess(background)
             return
-        bands = self._bands[_FIRST:]
+        bands = self._bands[at.FIRST_BAND :]
         bands[: self._width] = _turned(forth, bands[: 2 * len(old) * at.BANDS, None])[:, 0]
         above = bands[: self._width].reshape(-1, at.BANDS).cumsum(axis=1)
         self._lows[at.WITNESSES :][: 2 * count] = (self._filters @ latest)[:, None] - above
@@ -139,8 +141,8 @@ class Denoiser:
         if young >= max(min(2 * old, _LONGEST_TIME * self._rate), self._least_summed):
             for sums in (self._products, self._spectra, self._n_summed):
                 sums[1], sums[0] = sums[0], 0
-        witnesses = self._kept[:count, :_FIRST].reshape(count, at.WITNESSES, at.BANDS).swapaxes(0, 1)
-        bands = self._kept[:count, _FIRST : _FIRST + self._width]
+        witnesses = self._kept[:count, : at.FIRST_BAND].reshape(count, at.WITNESSES, at.BANDS).swapaxes(0, 1)
+        bands = self._kept[:count, at.FIRST_BAND : at.FIRST_BAND + self._width]
         self._spectra[0] += witnesses.swapaxes(1, 2) @ witnesses
         self._products[0] += bands.T @ bands
         self._n_summed[0] += count

@@ -202,7 +202,8 @@ class Projector:
         self._denoiser.rebase(denoised, vectors[at.CONTRAST], sample, background)
         removed = known.filters @ sample @ known.patterns - self._denoiser.given_back()
         self._fade_to(channels[at.CENTRED] - removed)
-        self._aim_witnesses(known)
+        if len(denoised):
+            self._aim_witnesses(known)
 
     def _aim_witnesses(self, known: Components) -> None:
         """Make them blind to the patterns, or they would read the noise that the filters add."""

@@ -11,7 +11,6 @@ from rtdssp.arrays import FloatArray
 from rtdssp.kernels import layout as at
 from rtdssp.kernels.jit import inline_kernel
 
-_FIRST = at.WITNESSES * at.BANDS
 _GOLDEN = (5**0.5 - 1) / 2  # samples picked by its multiples keep step with no rhythm
 
 
@@ -37,7 +36,7 @@ def find_excess(
         for j in range(count):
             excess = 0.0
             for band in range(start, np.uintp(2 * width)):
-                excess += weights[stage, j, band] * bands[np.uintp(_FIRST) + band]
+                excess += weights[stage, j, band] * bands[np.uintp(at.FIRST_BAND) + band]
             components[at.PART, j] = excess
         energy = 0.0
         for j in range(count):

@@ -64,6 +64,7 @@ PATTERN, STRICT, CONTRAST, SAFE, KNOWN_WIDE, KNOWN_NARROW, VECTOR_PLANES = range
 # The courses that are split into bands: what the witnesses read, then each READING, then each CONTRASTED
 BRAIN, OTHER_BRAIN, OUTSIDE, WITNESSES = range(4)
 BANDS, MOST_SPLIT = 8, 12
+FIRST_BAND = WITNESSES * BANDS  # of the components, after the witnesses'
 # The excess is estimated in two stages: from the contrasts, and what the readings add to that
 FROM_CONTRASTS, FROM_READINGS, STAGES = range(3)
 

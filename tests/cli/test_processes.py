@@ -252,12 +252,19 @@ def sighup(disposition):
         signal.signal(signal.SIGHUP, previous)
 
 
-def test_a_filter_that_could_not_be_saved_when_the_stream_changed_shows_in_the_exit_status(tmp_path):
-    source, out, folder = new_address("zmq"), new_address("zmq"), tmp_path / "disk"
-    folder.mkdir()
-    with rtdssp("run", "--in", source, "--out", out, "--save-filter", folder / "a.npz", *RELAXED) as service:
+@contextmanager
+def running_on_a_lost_disk(flag, path):
+    source, out = new_address("zmq"), new_address("zmq")
+    path.parent.mkdir()
+    with rtdssp("run", "--in", source, "--out", out, flag, path, *RELAXED) as service:
         service.expect("ready; waiting for")
-        folder.rmdir()
+        path.parent.rmdir()
+        yield service, source, out
+
+
+def test_a_filter_that_could_not_be_saved_when_the_stream_changed_shows_in_the_exit_status(tmp_path):
+    folder = tmp_path / "disk"
+    with running_on_a_lost_disk("--save-filter", folder / "a.npz") as (service, source, out):
         with Receiver(out) as receiver:
             for total, sfreq in enumerate((600.0, 1200.0), start=1):
                 with Sender(source, replace(sample().info, sfreq=sfreq, waits=True)) as sender:
@@ -269,11 +276,7 @@ def test_a_filter_that_could_not_be_saved_when_the_stream_changed_shows_in_the_e
 
 
 def test_an_incomplete_recording_gives_a_status_that_systemd_does_not_restart(tmp_path):
-    source, out, folder = new_address("zmq"), new_address("zmq"), tmp_path / "disk"
-    folder.mkdir()
-    with rtdssp("run", "--in", source, "--out", out, "--record-raw", folder / "raw.fif", *RELAXED) as service:
-        service.expect("ready; waiting for")
-        folder.rmdir()
+    with running_on_a_lost_disk("--record-raw", tmp_path / "disk" / "raw.fif") as (service, source, out):
         with Receiver(out) as receiver, Sender(source, replace(sample().info, waits=True)) as sender:
             sender.send(sample().block(0, 10))
             receiver.samples(10)

@@ -51,7 +51,7 @@ def test_the_part_of_a_magnets_field_that_is_not_linear_in_its_motion_goes_too(a
 
 
 @pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(600.0, 100, 0), (250.0, 1000, 1), (400.0, 100, 3)])
-def test_distant_fields_on_a_sparse_array_cost_less_signal_than_any_fixed_filter_would(sfreq, ratio, seed):
+def test_distant_fields_on_a_sparse_array_cost_less_signal_than_the_best_linear_filter(sfreq, ratio, seed):
     distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, seed=seed)
     error, gain = error_and_gain(best_linear(distant), distant)
     assert gain < 0.96
