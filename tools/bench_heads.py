@@ -33,15 +33,18 @@ SEIZURES = (
 def planted_rows(data: Path, entries: list[str], seed: int) -> Iterator[list[str]]:
     for entry in entries:
         scores = np.array([planted_scores(data, case, entry) for case in cases(seed)])
-        gains, left = scores.T
-        for case, gain in zip(cases(seed), gains, strict=True):
-            if gain < 0.9:
-                print(f"{entry}: {gain:.2f} of {case}", file=sys.stderr, flush=True)
+        gains, left, is_told, untold = scores.T
+        is_long = np.array([case.seconds >= 10 for case in cases(seed)])
+        for case, gain, silent in zip(cases(seed), gains, untold, strict=True):
+            if gain < 0.9 or silent < 0.9:
+                print(f"{entry}: {gain:.2f}, untold {silent:.2f}, of {case}", file=sys.stderr, flush=True)
         yield [
             entry,
             f"{gains.min():.2f}",
             f"{np.median(gains):.3f}",
             f"{(gains < 0.9).sum()} of {len(gains)}",
+            f"{(untold < 0.9).sum()} (least {np.nanmin(untold):.2f})",
+            f"{is_told[is_long].sum():.0f} of {is_long.sum()}" if entry != "--events" else "",
             f"{100 * np.nanmedian(left):.2g} %",
         ]
 
@@ -72,12 +75,13 @@ def main() -> None:
     parser.add_argument("--confirm", action="store_true", help="use the seeds that nothing is tuned on")
     parser.add_argument("--write", action="store_true", help="rewrite the tables of docs/quality.md")
     arguments = parser.parse_args()
-    data, entries, seed = arguments.data, arguments.entry or list(WAYS_IN), 2 * arguments.confirm
+    data, entries, seed = arguments.data, arguments.entry or list(WAYS_IN), 4 * arguments.confirm
     mne.set_log_level("ERROR")
     warnings.simplefilter("ignore")
     scored = ["Least gain", "Median gain", "Under 0.9"]
+    more = ["Under 0.9, untold", "Told, from 10 s", "Interference left, median"]
     parts = {
-        "planted": (["Entry point", *scored, "Interference left, median"], planted_rows(data, entries, seed)),
+        "planted": (["Entry point", *scored, *more], planted_rows(data, entries, seed)),
         "averages": (["Entry point", *AVERAGES], average_rows(data, entries)),
         "seizures": (["Data", *scored], seizure_rows(data, arguments.places, seed)),
     }

@@ -52,6 +52,8 @@ LIVE_RULES = {
     "The array's own leak is measured": tuned(GAIN_ERRORS=(1e-3,) * 3),
     "Many small leaks add up": tuned(GATHERED=(0.0, 0.0)),
     "What is new is sorted first": tuned(KNOWN_SHARE=NEVER),
+    "A focus is untangled": replaced("foci._untangled", lambda foci, *_: foci),
+    "What is fast is no focus": tuned(SLOW_SHARE=-1.0),
     "Predicted components go": tuned(N_PREDICTORS=0),
     "A spike is never predicted": tuned(BRIEF=NEVER),
     "The safeguard": tuned(PRICE_OF_LOSS=0.0),
@@ -86,7 +88,7 @@ def scene_scores(method: Callable, data: Path) -> Scores:
 
 def planted_gain(data: Path, entry: str, shortest: float) -> float:
     chosen = [case for case in cases(0)[::2] if shortest <= case.seconds <= 5]
-    return min(planted_scores(data, case, entry)[0] for case in chosen)
+    return min(planted_scores(data, case, entry).gain for case in chosen)
 
 
 def shallow_foci(case: simulated.Case) -> float:

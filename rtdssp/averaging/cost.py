@@ -35,6 +35,7 @@ def worst_of(kepts: Sequence[Kept]) -> Kept:
         worst,
         was_cut_back=any(kept.was_cut_back for kept in kepts),
         holds_focus=any(kept.holds_focus for kept in kepts),
+        doubt=next((kept.doubt for kept in kepts if kept.doubt), ""),
     )
 
 

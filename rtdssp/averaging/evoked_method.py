@@ -47,6 +47,7 @@ class EvokedMethod:
     options: Options
     n_before: int = 0
     references: tuple[int, ...] = ()
+    sfreq: float | None = None
     _subspaces: dict[bytes, SignalSubspace] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -68,7 +69,9 @@ class EvokedMethod:
         findings = None
         if self.name == "dssp":
             samples = as_matrix(data[rows] * scale, "data")
-            result, findings = cleaned_whole(samples, self._subspace(rows), self.options, n_averaged)
+            result, findings = cleaned_whole(
+                samples, self._subspace(rows), self.options, n_averaged, self.sfreq
+            )
             patterns = np.zeros((len(data), findings.patterns.shape[1]))
             patterns[rows] = findings.patterns / scale
             findings = replace(findings, patterns=patterns)

@@ -1,6 +1,7 @@
 """Dual signal subspace projection of a whole array (Sekihara 2016)."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +60,11 @@ def dssp(
 
 
 def cleaned_whole(
-    data: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int = 1
+    data: FloatArray,
+    subspace: SignalSubspace,
+    options: Options,
+    n_averaged: int = 1,
+    sfreq: float | None = None,
 ) -> tuple[Result, Findings]:
     """Return what ``dssp`` does to a mean of ``n_averaged`` trials, and what the user is shown."""
     options.check(len(data))
@@ -69,7 +74,7 @@ def cleaned_whole(
         removed, courses, cosines = _as_in_the_paper(data, subspace, options)
         findings = Findings(removed.patterns.T, (), Kept.by(removed.rescaled(subspace.scale), subspace))
     elif np.ptp(data, axis=1).any():
-        removed, courses, cosines, findings = _from_the_data(data, subspace, options, n_averaged)
+        removed, courses, cosines, findings = _from_the_data(data, subspace, options, n_averaged, sfreq)
     else:
         removed, courses, cosines = Components.none(len(data)), data[:0].T, np.zeros(0)
         findings = Findings(removed.patterns.T, (), Kept.by(removed, subspace))
@@ -78,7 +83,7 @@ def cleaned_whole(
 
 
 def _from_the_data(
-    data: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int
+    data: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int, sfreq: float | None
 ) -> tuple[Components, FloatArray, FloatArray, Findings]:
     samples = np.ascontiguousarray(data.T * subspace.scale)
     mean = samples.mean(axis=0)
@@ -106,6 +111,10 @@ def _from_the_data(
         # The mean is the interference's if its patterns explain it, and otherwise the sensors' offsets.
         left, whole = subspace.outside.gram(np.array([removed.residual(mean), mean])).diagonal()
         courses += (removed.filters @ mean) * (tuning.LARGEST_STEP * left < whole)
+    # Around a stimulus artifact there is no ongoing activity for it to match, and the response comes later.
+    if not (options.given or is_at_rest) and (count := estimate.doubtful(removed, samples, sfreq).sum()):
+        kept = replace(findings.kept, doubt=f"in {count} of the {len(samples)} samples")
+        findings = replace(findings, kept=kept)
     return removed.rescaled(1 / subspace.scale), courses, estimate.angles()[0], findings
 
 

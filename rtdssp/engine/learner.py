@@ -1,16 +1,20 @@
 """The slow half of the live filter: all that it learns from the samples that have passed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.background import Background
+from rtdssp.engine.chance import chance_losses
 from rtdssp.engine.components import Components
 from rtdssp.engine.denoiser import Denoiser
 from rtdssp.engine.fast_fit import FastFit
 from rtdssp.engine.health import NOISY, Health, recovered_shares, refit
 from rtdssp.engine.memory import Memory
 from rtdssp.engine.paper import PaperEstimator
+from rtdssp.engine.stretches import Stretches, stretches_of
 from rtdssp.engine.untuned import UntunedEstimator
 from rtdssp.engine.update import Update, prepare
 from rtdssp.engine.window import SlidingCovariance
@@ -30,10 +34,12 @@ class Learner:
     ) -> None:
         n_channels, window_length = len(subspace.gram), round(window * learning_rate)
         self.background = background = Background(subspace)
+        self._means = np.zeros((tuning.N_MEANS, n_channels))
+        self._mean_length = max(round(tuning.MEAN_TIME * learning_rate), 1)
         self.estimator = (
             PaperEstimator(background, options)
             if options.given
-            else UntunedEstimator(background, options.rank)
+            else UntunedEstimator(background, options.rank, self._mean_length / learning_rate)
         )
         self.window, self.memory = SlidingCovariance(n_channels, window_length), Memory(n_channels)
         self._fast_fit = FastFit(background, learning_rate, window_length)
@@ -43,10 +49,6 @@ class Learner:
         # The paper's method takes the covariance about the window's mean. This trend is as old on average.
         trend_time = window / 2 if options.given else 1 / (2 * np.pi * tuning.TREND_CORNER)
         self._trend, self._trend_rate = np.zeros(n_channels), -np.expm1(-1 / (trend_time * learning_rate))
-        self._means, self._mean_length = (
-            np.zeros((tuning.N_MEANS, n_channels)),
-            max(round(tuning.MEAN_TIME * learning_rate), 1),
-        )
         self._n_samples = self._n_measured = 0  # in all, and at the last refresh
 
     def add(self, samples: FloatArray) -> None:
@@ -85,7 +87,8 @@ class Learner:
             )
             self.background.measure_levels(recent[-n_new:], slow, found, estimator.strong, rate)
         self._denoiser.add(bands)
-        return self.update_for(found, recent, is_frozen=False)
+        update = self.update_for(found, recent, is_frozen=False)
+        return replace(update, doubtful=self._doubtful(means, elapsed))
 
     def update_for(self, removed: Components, recent: FloatArray, is_frozen: bool) -> Update:
         """Return the update that installs ``removed``."""
@@ -137,6 +140,15 @@ class Learner:
         self._fast_fit.rewrite(channel, weights)
         if in_window:
             self.window.rewrite(channel, weights)
+
+    def _doubtful(self, means: FloatArray, n_new: int) -> Stretches:
+        """Return where, in the last ``n_new`` samples, the fit has taken too much signal along."""
+        n_fitted, step = self.window.n_samples / self._mean_length, self._mean_length / self._rate
+        if not (len(self.removed) and len(means)):
+            return ()
+        courses = means[-int(n_fitted + 1) :] @ self.removed.filters.T / np.sqrt(n_fitted)
+        losses = chance_losses(courses, tuning.BRAIN_PERIOD / step)[-(n_new // self._mean_length + 1) :]
+        return stretches_of(losses > tuning.DOUBTFUL_LIVE, -len(losses) * step, step)
 
     def _latest_means(self) -> FloatArray:
         count = self._n_samples // self._mean_length

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
 from rtdssp.engine.findings import Findings
@@ -13,6 +13,7 @@ from rtdssp.engine.health import NOISY, too_noisy
 from rtdssp.engine.hindsight import denoised_courses
 from rtdssp.engine.safeguard import Kept
 from rtdssp.engine.screening import Screened
+from rtdssp.engine.stretches import Stretches, joined, stretches_of
 from rtdssp.engine.whole import WholeEstimate
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.memory_cap import require_memory
@@ -38,11 +39,14 @@ class OfflineDSSP:
         require_memory(n_channels)
         options.check(n_channels)
         check_window(window, sfreq)
-        self._subspace, self._options = SignalSubspace(leadfield), options
+        self._subspace, self._options, self._sfreq = SignalSubspace(leadfield), options, sfreq
         if options.n_signal is None:
             self._subspace.warn_if_crowded()
         #: The channels that have no say in the segments still to come.
         self.marked = set(bads)
+        #: Where signal may have gone with brief interference, in seconds from the first sample pushed.
+        self.doubtful: Stretches = ()
+        self._n_done = 0
         length = min(round(tuning.SEGMENT_WINDOWS * window * sfreq), tuning.SEGMENT_VALUES // n_channels)
         self._length, self._overlap = length, length // tuning.OVERLAPS
         self._mean_length = max(round(tuning.MEAN_TIME * sfreq), 1)
@@ -74,7 +78,10 @@ class OfflineDSSP:
         data, done = waiting[: first + length], first + length - overlap
         steps = [first + step for step in self._steps]
         screened = Screened(data * self._subspace.scale, [s for s in steps if s < len(data)], self.marked)
-        removed, findings = self._interference(screened)
+        removed, is_doubtful, findings = self._interference(screened)
+        for stretch in stretches_of(is_doubtful[first:], self._n_done / self._sfreq, 1 / self._sfreq):
+            self.doubtful = joined(self.doubtful, *stretch)
+        self._n_done += done - first
         if (shared := np.flatnonzero(screened.is_kept[: len(self._removed)])).size:
             # A segment knows the interference up to a constant in each run, which the last one has chosen.
             for run in np.split(shared, np.searchsorted(shared, steps)):
@@ -98,19 +105,18 @@ class OfflineDSSP:
         )
         return Piece(cleaned.T, findings, screened.bads)
 
-    def _interference(self, screened: Screened) -> tuple[FloatArray, Findings]:
-        """Return the interference in a segment, (n_times, n_channels) in the data's units."""
+    def _interference(self, screened: Screened) -> tuple[FloatArray, BoolArray, Findings]:
+        """Return a segment's interference (n_times, n_channels) in the data's units, and where in doubt."""
         subspace, samples, healthy = self._subspace, screened.samples, screened.healthy
+        is_doubtful = np.zeros_like(screened.is_kept)
         if len(samples) < LEAST_WINDOW or healthy.sum() < 2 or (samples == samples[0]).all():
             nothing = Components.none(len(healthy))
-            return np.zeros(screened.is_measured.shape), Findings(
-                nothing.patterns.T, (), Kept.by(nothing, subspace)
-            )
+            findings = Findings(nothing.patterns.T, (), Kept.by(nothing, subspace))
+            return np.zeros(screened.is_measured.shape), is_doubtful, findings
         if not np.array_equal(healthy, subspace.healthy):
             subspace.restrict(healthy)
-        estimate = WholeEstimate(
-            samples, subspace, self._options, min(self._mean_length, len(samples) // LEAST_WINDOW)
-        )
+        length = min(self._mean_length, len(samples) // LEAST_WINDOW)
+        estimate = WholeEstimate(samples, subspace, self._options, length, mean_time=length / self._sfreq)
         removed, background = estimate.removed, estimate.background
         if self._options == Options():
             removed, findings = estimate.guarded(estimate.refitted(removed, samples))
@@ -119,4 +125,6 @@ class OfflineDSSP:
             removed, findings = estimate.guarded(removed)
             courses = samples @ removed.filters.T
         screened.bads |= dict.fromkeys(too_noisy(background), NOISY)
-        return screened.expanded(removed, courses, background.cleaned_energy, subspace.scale), findings
+        is_doubtful[screened.is_kept] = estimate.doubtful(removed, samples, self._sfreq)
+        interference = screened.expanded(removed, courses, background.cleaned_energy, subspace.scale)
+        return interference, is_doubtful, findings

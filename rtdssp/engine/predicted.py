@@ -10,31 +10,24 @@ import numpy as np
 from rtdssp.arrays import TINY, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.background import Background
-from rtdssp.engine.components import Components, complement
+from rtdssp.engine.components import Components
 from rtdssp.kernels.subspace import jacobi_svd, orthonormal, whitener
 
 
 def predicted_among(
-    signal: FloatArray, strong: Components, means: FloatArray, background: Background
+    passed: Components, failed: Components, means: FloatArray, background: Background
 ) -> FloatArray:
-    """Return orthonormal mixtures of ``signal``'s rows that the other strong components predict."""
-    nothing = np.zeros((0, len(signal)))
-    if not 0 < len(signal) < len(strong) or len(means) < tuning.SETTLED:
+    """Return orthonormal mixtures of what has ``passed`` the verdict that are predicted by what has not."""
+    nothing = np.zeros((0, len(passed)))
+    if not (len(passed) and len(failed)) or len(means) < tuning.SETTLED:
         return nothing
-    subspace, removed, kept = background.subspace, strong.mix(complement(signal)), strong.mix(signal)
-    turns, amplitudes, _ = jacobi_svd(removed.patterns * subspace.healthy)
+    turns, amplitudes, _ = jacobi_svd(failed.patterns * background.subspace.healthy)
     # A weak component's filter passes some of any large source, and would predict it from that.
     n_large = min(int((amplitudes**2 > background.energy).sum()), tuning.N_PREDICTORS)
     if not n_large:
         return nothing
-    courses = means @ np.vstack([turns[:n_large] @ removed.filters, kept.filters]).T
-    interference, courses = courses[:, :n_large], courses[:, n_large:]
-    turns, amplitudes, _ = jacobi_svd(kept.patterns * subspace.healthy)
-    is_dipole = amplitudes**2 > tuning.LEAST_FITTED * background.energy
-    is_dipole[is_dipole] = subspace.dipole_leak(turns[is_dipole] @ kept.patterns, tuning.DIPOLE_FIT) > 0
-    # What one dipole explains stays: a seizure's rhythm can match a machine's by chance.
-    others = turns[~is_dipole]
-    return predicted_mixtures(courses @ others.T, interference) @ others if len(others) else nothing
+    courses = means @ np.vstack([turns[:n_large] @ failed.filters, passed.filters]).T
+    return predicted_mixtures(courses[:, n_large:], courses[:, :n_large])
 
 
 def predicted_mixtures(courses: FloatArray, interference: FloatArray) -> FloatArray:

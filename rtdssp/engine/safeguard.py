@@ -24,6 +24,7 @@ class Kept:
     by_point: FloatArray
     was_cut_back: bool = False
     holds_focus: bool = False  # in what is removed; the median over all points does not show one
+    doubt: str = ""  # says when more may be lost by chance, such as "at 3.00 to 3.40 s"
 
     @classmethod
     def by(cls, removed: Components, subspace: SignalSubspace, was_cut_back: bool = False) -> "Kept":
@@ -48,7 +49,18 @@ class Kept:
                 f"SIGNAL IS LOST: the filter keeps only {self.median:.0%} of a typical source's field. "
                 "Check the sensors' geometry, and leave any of rank, n_signal and threshold to the data"
             )
-        return FOCUS_REMOVED if self.holds_focus else CUT_BACK if self.was_cut_back else ""
+        if self.holds_focus:
+            return FOCUS_REMOVED
+        if self.doubt:
+            return in_doubt(self.doubt)
+        return CUT_BACK if self.was_cut_back else ""
+
+
+def in_doubt(when: str) -> str:
+    return (
+        f"signal may be partly lost {when}: the interference is too new or too brief to be told from signal "
+        "that matches it by chance. Compare with the raw data"
+    )
 
 
 def worth_removing(removed: Components, left: float, subspace: SignalSubspace) -> FloatArray:

@@ -1,7 +1,9 @@
 """DSSP on a live stream: the samples' path in ``projector``, and beside it the ``learner``."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +14,8 @@ from rtdssp.arrays import FloatArray, as_leadfield
 from rtdssp.engine import health as faults
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
+from rtdssp.engine.doubts import Doubts
+from rtdssp.engine.findings import Findings
 from rtdssp.engine.health import Health
 from rtdssp.engine.learner import Learner
 from rtdssp.engine.predicted import predicted_mixtures
@@ -19,6 +23,7 @@ from rtdssp.engine.projector import Projector
 from rtdssp.engine.safeguard import Kept
 from rtdssp.engine.saved import SavedFilter
 from rtdssp.engine.schedule import Schedule
+from rtdssp.engine.stretches import within
 from rtdssp.engine.update import Update
 from rtdssp.errors import UserError
 from rtdssp.geometry.subspace import SignalSubspace
@@ -33,7 +38,7 @@ class StreamingDSSP:
     """Remove interference from each sample as it arrives, from what the past has shown.
 
     Use a filter from one thread at a time. While ``hurry`` is set to True, refreshes are put off and counted
-    in ``n_postponed``.
+    in ``n_postponed``. If it removes much of the signal, ``process`` warns once.
 
     Parameters
     ----------
@@ -85,6 +90,7 @@ class StreamingDSSP:
         self._health = Health(n_channels)
         self.hurry = False
         self.n_postponed = 0
+        self._doubts = Doubts(self._sfreq)
         self.reset()
         warm_up()
 
@@ -100,10 +106,15 @@ class StreamingDSSP:
         out = np.empty_like(samples)
         samples = samples.view()
         samples.flags.writeable = False  # one compiled signature then serves every input
-        position, reason = self._projector.run(samples, out, 0)
-        while reason != projection.DONE:
-            self._attend(reason, samples, position)
+        position, first = 0, self._doubts.n_given
+        while True:
             position, reason = self._projector.run(samples, out, position)
+            self._doubts.n_given = first + position
+            if reason == projection.DONE:
+                break
+            self._attend(reason, samples, position)
+        if self._doubts.now >= self._next_look:
+            self._warn_of_loss()
         return out.T
 
     @property
@@ -125,6 +136,14 @@ class StreamingDSSP:
     def kept(self) -> float:
         """The share of the source space's field that passes ``matrix``, as the median over source points."""
         return Kept.by(self._projector.installed(), self._subspace).median
+
+    @property
+    def doubtful(self) -> list[tuple[float, float]]:
+        """Where signal may have gone with interference that was too new to be told from it.
+
+        Each stretch is a start and a stop, in seconds from the first sample given. It can be a second late.
+        """
+        return list(within(self._doubts.stretches, 0.0, self._doubts.now))
 
     @property
     def cosines(self) -> FloatArray:
@@ -194,6 +213,7 @@ class StreamingDSSP:
         self._schedule = Schedule(self._sfreq, self._window, n_channels)
         self._projector.begin_interval(self._schedule.end)
         self._frozen = self._is_loaded = False
+        self._next_look = self._doubts.now + 2 * tuning.DOUBT_TIME
         self._pending: Future[Update] | None = None
         self._replace(Components.none(n_channels))
         self._plan_pause()
@@ -228,6 +248,8 @@ class StreamingDSSP:
     def _attend(self, reason: int, samples: np.ndarray, position: int) -> None:
         """Do what the kernel has stopped for, and whatever else is due at this sample."""
         projector, schedule, now = self._projector, self._schedule, self._projector.n_samples
+        if reason == projection.ONSET:
+            self._doubts.note_onset()
         if reason == projection.RESTART:
             projector.restart()
             if now and projector.centred_since == now:
@@ -247,6 +269,27 @@ class StreamingDSSP:
         elif projector.stage_is_full:
             self._hand_over()
         self._plan_pause()
+
+    def _findings(self) -> Callable[[], Findings]:
+        """Return a function that describes the present filter. It may be called later, in any thread."""
+        learner, scale, is_untuned = self._learner, self._subspace.scale, self._options == Options()
+        installed, patterns = self._projector.installed(), self._projector.active_patterns()
+        was_cut_back, predicted = learner.estimator.was_cut_back, learner.estimator.predicted
+        doubt = self._doubts.lasting
+
+        def describe() -> Findings:
+            kept = replace(Kept.by(installed, self._subspace, was_cut_back), doubt=doubt)
+            found = Findings((patterns / scale).T, (), kept)
+            return found.explained(predicted, learner.background) if is_untuned else found
+
+        return describe
+
+    def _warn_of_loss(self) -> None:
+        """Look at the filter ever less often, and warn once."""
+        self._next_look = self._doubts.now + min(self._doubts.now, tuning.LASTING_DOUBT)
+        if warning := replace(self._findings()().kept, was_cut_back=False).warning:
+            self._next_look = np.inf
+            warnings.warn(warning, stacklevel=3)
 
     def _plan_pause(self) -> None:
         schedule = self._schedule
@@ -269,6 +312,7 @@ class StreamingDSSP:
             self.n_postponed += 1
         elif not self._frozen and self._subspace.healthy.sum() > 1:
             evidence = projector.centred_recent(), projector.count_new_recent(), projector.take_band_samples()
+            self._doubts.begin_refresh()
             self._pending = self._learn(self._learner.refresh, projector.guard_patterns(), *evidence)
         schedule.advance(now)
         projector.begin_interval(schedule.end - now)
@@ -296,6 +340,7 @@ class StreamingDSSP:
 
     def _install(self, update: Update) -> None:
         self._projector.install(update)
+        self._doubts.end_refresh(update.doubtful)
 
     def _replace(self, removed: Components) -> None:
         self._install(self._learner.update_for(removed, self._projector.centred_recent(), self._frozen))
@@ -340,6 +385,7 @@ def warm_up() -> None:
     data = rng.standard_normal((size, 3 * size)) + size * rng.standard_normal(
         (size, 1)
     ) * rng.standard_normal(3 * size)
+    stream._next_look = np.inf
     for chunk in (data, data.astype(np.float32)):
         stream.process(chunk)
     predicted_mixtures(data.T[:, :1], data.T[:, 1:3])

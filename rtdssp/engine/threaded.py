@@ -8,9 +8,8 @@ from typing import Any
 
 from rtdssp.engine.components import Components
 from rtdssp.engine.findings import Findings
-from rtdssp.engine.safeguard import Kept
 from rtdssp.engine.streaming import Result, StreamingDSSP
-from rtdssp.methods.options import Options
+from rtdssp.engine.stretches import Stretches
 
 _BACKLOG = 64  # tasks, which bounds the memory when the learner falls behind
 
@@ -33,15 +32,15 @@ class ThreadedDSSP(StreamingDSSP):
 
     def findings(self) -> Callable[[], Findings]:
         """Return a function that describes the present filter. It may be called later, in any thread."""
-        learner, scale, is_untuned = self._learner, self._subspace.scale, self._options == Options()
-        installed, patterns = self._projector.installed(), self._projector.active_patterns()
-        was_cut_back, predicted = learner.estimator.was_cut_back, learner.estimator.predicted
+        return self._findings()
 
-        def describe() -> Findings:
-            found = Findings((patterns / scale).T, (), Kept.by(installed, self._subspace, was_cut_back))
-            return found.explained(predicted, learner.background) if is_untuned else found
+    @property
+    def doubts(self) -> Stretches:
+        """``doubtful``, of which the last may reach into the future."""
+        return self._doubts.stretches
 
-        return describe
+    def _warn_of_loss(self) -> None:
+        """The service looks at ``findings`` itself, beside the samples' path."""
 
     @cached_property
     def _tasks(self) -> deque[Future[Any]]:

@@ -57,6 +57,7 @@ KNOWN_SHARE = 0.3  # of a time course that the known interference must read, for
 FEW = 6  # components: interference has few large ones, so the smaller ones count as the brain's
 PREDICTED = 0.6  # share of a time course's variance that the interference must predict
 LEAST_FITTED = 0.3  # size under which a pattern is too noisy to tell whether it is a dipole's
+SLOW_SHARE = 2 / 3  # of a focus's variance lies under FAST_CORNER; of a stimulator's, up to half
 SILENT = 0.003  # of a time course's variance: with less in the short means, it is not called predicted
 BRIEF = 25.0  # nor is one whose peak power is this many times its mean: a spike's is about 100
 N_PREDICTORS = 3  # the largest interference components, from which it is predicted
@@ -68,6 +69,15 @@ FOLDS = 4  # parts of the data, each of which is predicted from the others
 # --- The safeguard ---
 PRICE_OF_LOSS = 10.0  # to lose a share x of the source space, the energy must fall by exp(10 x²)
 LOW_KEPT = 0.8  # `kept` under which the user is warned
+
+# --- Signal that matches the interference by chance ---
+BRAIN_PERIOD = 0.16  # s: the geometric middle of a brain's band, which is then 1 Hz to 40 Hz
+BRAIN_BAND = 40.0  # its upper edge over its lower
+DOUBTFUL_LIVE = 0.1  # the expected share of the signal that goes, from which a stretch is doubtful
+DOUBTFUL_WHOLE = 2 * DOUBTFUL_LIVE  # the same with all data at hand, where the refit saves about half of it
+DOUBT_TIME = 1.0  # s for which a live stretch outlasts its cause: the sorting needs new evidence too
+LASTING_DOUBT = 10.0  # s after which it is warned of: a start or a new source takes about five
+MOST_STRETCHES = 100  # that are kept apart, which bounds a record's length
 
 # --- Patterns from fast changes ---
 FAST_CORNER = 20.0  # Hz: above it a brain is quiet, so chance correlations are small

@@ -5,6 +5,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 from rtdssp.engine.background import Background
 from rtdssp.engine.components import Components, complement
+from rtdssp.engine.foci import split_foci
 from rtdssp.engine.paper import principal_angles
 from rtdssp.engine.predicted import predicted_among
 from rtdssp.engine.safeguard import worth_removing
@@ -14,10 +15,13 @@ from rtdssp.kernels.covariance import symmetric_product
 
 
 class UntunedEstimator:
-    """``rank`` is a number of components that the user insists on, or None."""
+    """``rank`` is a number of components that the user insists on, and ``mean_time`` a short mean's length.
 
-    def __init__(self, background: Background, rank: int | None) -> None:
-        self._background, self.rank = background, rank
+    The second is in seconds. Either may be None.
+    """
+
+    def __init__(self, background: Background, rank: int | None, mean_time: float | None) -> None:
+        self._background, self.rank, self._mean_time = background, rank, mean_time
         self._tracker = StrongTracker(background, rank or 0)
         self._found = self._tracker.strong
         #: The components that passed the verdict, and went because the others predict them.
@@ -53,9 +57,12 @@ class UntunedEstimator:
             # More has failed than was known. Brain sources whose fields cancel inside can look like that,
             # so sort again with all that failed taken as known: such a mixture then passes.
             signal = signal_mixtures(strong, complement(signal) @ strong.patterns, means, background)
-        predicted = predicted_among(signal, strong, means, background)
-        self.predicted = strong.mix(predicted @ signal)
-        signal = complement(predicted) @ signal if len(predicted) else signal
+        # A focus stays whatever it keeps time with: a seizure's rhythm can match a machine's by chance.
+        foci, others = split_foci(signal, strong, means, self._mean_time, background)
+        failed = strong.mix(complement(np.vstack([foci, others]))) if len(others) else strong
+        predicted = predicted_among(strong.mix(others), failed, means, background)
+        self.predicted = strong.mix(predicted @ others)
+        signal = np.vstack([foci, complement(predicted) @ others if len(predicted) else others])
         found = strong.mix(complement(signal)) if len(signal) else strong
         if self.rank is None:
             left = background.energy + strong.mix(signal).energies(background.subspace.healthy).sum()

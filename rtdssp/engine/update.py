@@ -9,6 +9,7 @@ from rtdssp.engine import tuning
 from rtdssp.engine.background import Background
 from rtdssp.engine.components import Components
 from rtdssp.engine.denoiser import Denoiser, Design
+from rtdssp.engine.stretches import Stretches
 from rtdssp.kernels.layout import MOST_SPLIT
 from rtdssp.kernels.subspace import whitener
 
@@ -36,6 +37,7 @@ class Update:
     outside_basis: FloatArray  # spans the patterns in the outside metric
     design: Design
     usual: Usual | None  # None until the background is known
+    doubtful: Stretches = ()  # since the last refresh, in seconds from this one's last sample
 
 
 def prepare(

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from rtdssp.arrays import TINY, FloatArray
+from rtdssp.arrays import TINY, BoolArray, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.background import Background
+from rtdssp.engine.chance import chance_losses, spectrum_of, typical_period
 from rtdssp.engine.components import Components
 from rtdssp.engine.findings import IN_BURST, MIXED, Findings
 from rtdssp.engine.paper import PaperEstimator
@@ -19,8 +20,8 @@ from rtdssp.methods.options import Options
 class WholeEstimate:
     """The interference in scaled ``samples`` (n_times, n_channels), whose mean is zero.
 
-    The live estimator is run on them all until it has settled. A short mean has ``mean_length`` samples.
-    ``n_averaged`` is the number of trials that they are the mean of.
+    The live estimator is run on them all until it has settled. ``n_averaged`` is the number of trials that
+    they are the mean of. A short mean has ``mean_length`` samples, and lasts ``mean_time`` if that is known.
     """
 
     def __init__(
@@ -30,12 +31,13 @@ class WholeEstimate:
         options: Options,
         mean_length: int,
         n_averaged: int = 1,
+        mean_time: float | None = None,
     ) -> None:
         self.background = background = Background(subspace, n_averaged)
         self.estimator = estimator = (
             PaperEstimator(background, options)
             if options.given
-            else UntunedEstimator(background, options.rank)
+            else UntunedEstimator(background, options.rank, mean_time)
         )
         n_samples, nothing = len(samples), samples[:0]
         self._products = products = samples.T @ samples
@@ -98,6 +100,18 @@ class WholeEstimate:
                 estimator.predicted, self.background, IN_BURST if np.ndim(duties) else MIXED
             )
         return removed, found
+
+    def doubtful(self, removed: Components, samples: FloatArray, sfreq: float | None) -> BoolArray:
+        """Tell at which samples much of the signal may go with ``removed``, by chance."""
+        if not len(removed):
+            return np.zeros(len(samples), dtype=bool)
+        period, background = tuning.BRAIN_PERIOD * (sfreq or np.inf), self.background
+        readers = background.subspace.broad_patterns * background.subspace.healthy
+        seen = spectrum_of(samples @ (readers - readers @ removed.patterns.T @ removed.filters).T)
+        if 2 * period > len(samples):  # the rate is unknown, or these are no brain's rhythms but a nerve's
+            period = typical_period(seen, float((readers**2 @ background.noise).sum()))
+        courses = np.linalg.qr(samples @ removed.filters.T)[0]
+        return chance_losses(courses, period, seen) > tuning.DOUBTFUL_WHOLE
 
     def refitted(self, removed: Components, samples: FloatArray) -> Components:
         """Return ``removed`` with patterns that take less of the signal along."""

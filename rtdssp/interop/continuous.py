@@ -7,12 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from rtdssp.averaging.cost import worst_of
 from rtdssp.engine.offline import OfflineDSSP
-from rtdssp.engine.safeguard import Kept
+from rtdssp.engine.safeguard import Kept, in_doubt
+from rtdssp.engine.stretches import listed
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.methods.options import Options
 from rtdssp.recordings.readers.mne_raw import blocks_of
 from rtdssp.service.processors.cautions import CoilWatch
 from rtdssp.service.processors.cues import Cues
+from rtdssp.service.processors.doubtful import DoubtfulStretches
 from rtdssp.service.processors.look_ahead import LookAhead
 from rtdssp.streams import spans
 from rtdssp.streams.model import StreamInfo
@@ -29,7 +31,7 @@ def clean_raw(
     is_bad = np.isin(model.names, inst.info["bads"])
     engine = OfflineDSSP(model.leadfield, info.sfreq, window, options, np.flatnonzero(is_bad).tolist())
     ahead, cues = LookAhead(engine, model.picks, model.names, info.sfreq), Cues(info.sfreq)
-    coils = CoilWatch(info, model.picks)
+    coils, doubts = CoilWatch(info, model.picks), DoubtfulStretches(info.sfreq)
     with mne.use_log_level("error"):
         raw = inst.copy().load_data()
     found, worst, stop, is_bypassed = None, Kept(np.ones(1)), 0, False
@@ -44,9 +46,11 @@ def clean_raw(
                     if command.action.startswith("bypass"):
                         is_bypassed = command.action == "bypass-on"
                 start, stop = stop, stop + len(piece)
+                doubts.take_in(len(piece))
                 if is_skip or start == stop:
                     continue
                 cleaned = ahead.take(len(piece))
+                doubts.follow(len(piece), engine.doubtful)
                 if not is_bypassed:
                     raw[model.picks[~is_bad], start:stop] = cleaned[~is_bad]
                     worst = worst_of([worst, ahead.piece.findings.kept]) if ahead.piece else worst
@@ -57,4 +61,5 @@ def clean_raw(
     for start, stop in bypassed:
         raw.annotations.append(raw.first_time + start / info.sfreq, (stop - start) / info.sfreq, _BYPASSED)
     told = f'where the operator bypassed the filter, the samples are NOT CLEANED, and annotated "{_BYPASSED}"'
-    return raw, [worst.warning, told if bypassed else None, found if options.rank != 0 else None]
+    doubt = in_doubt(listed(doubts.stretches)) if doubts.stretches else None
+    return raw, [worst.warning, doubt, told if bypassed else None, found if options.rank != 0 else None]

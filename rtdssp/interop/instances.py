@@ -99,7 +99,8 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
     subspace, found = SignalSubspace(leadfield), []
     for group in np.array_split(trials, min(-(-trials.size // _VALUES_PER_GROUP), len(trials))):
         data = as_matrix(np.hstack(list(group[:, picks])), "data")
-        result, findings = cleaned_whole(data, subspace, options, max(getattr(inst, "nave", 1), 1))
+        n_averaged = max(getattr(inst, "nave", 1), 1)
+        result, findings = cleaned_whole(data, subspace, options, n_averaged, inst.info["sfreq"])
         found.append(findings)
         # The matrix alone, without the constant that keeps each channel's mean: baselines stay at zero.
         cleaned = result.matrix @ data

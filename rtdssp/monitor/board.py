@@ -135,6 +135,7 @@ class Board:
             "suppression": report.suppression_db,
             "kept": report.kept if knows_kept(report) else None,
             "signal_warning": report.signal_warning,
+            "in_doubt": report.in_doubt,
             "at_risk": any(alert.topic == "signal" and alert.level == "alarm" for alert in found),
             "head": {"distance": status.head_distance, "limit": status.head_limit},
             "bads": list(report.bads.items()),

@@ -14,7 +14,7 @@ from rtdssp.report.summary import Summary
 _N_TRACES = 4
 _MOST_LABELS = 5
 _ALIKE = 2.5  # traces whose peaks differ by no more share a scale, as in the monitor
-_GREY = "#eceef0"
+_GREY, _AMBER = "#eceef0", "#fbe3b5"
 
 
 def traces(summary: Summary) -> Figure:
@@ -64,6 +64,8 @@ def over_time(summary: Summary) -> Figure:
     rank.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     if measured:
         axes[2, 0].stairs(100 * course.low[1], edges, baseline=None, color=AFTER, linewidth=1.3)
+        for start, stop in summary.state.doubtful:
+            axes[2, 0].axvspan(start, stop, color=_AMBER, linewidth=0, zorder=0.5)
         axes[2, 0].set(ylabel="Kept (%)", ylim=(np.fmin.reduce(100 * course.low[1], initial=82.0) - 2, 102))
     if tracked:
         _head(axes[-1, 0], summary)

@@ -41,6 +41,7 @@ def write_report(
     settings = json.loads(summary.info.history)["settings"]
     usual_reason = _REASONS.get(settings["method"], f"{settings['method']} takes it for interference")
     averages, locked = findings.responses(summary), summary.state.averages is not None
+    in_doubt = sum(stop - start for start, stop in summary.state.doubtful)
     hidden = {"window"} if locked else _ONLY_WITH_EVENTS
     write_page(
         path,
@@ -53,6 +54,7 @@ def write_report(
         warnings=list(_warnings(summary, warnings)),
         pictures={name: _picture(*drawn) for name, drawn in _figures(summary).items()},
         unsettled=_unsettled(summary),
+        doubtful=duration(in_doubt) if in_doubt else "",
         kind=findings.shown_kind(summary),
         low_pass=findings.low_pass(summary),
         source_space=summary.model.source_space,

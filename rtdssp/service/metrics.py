@@ -57,6 +57,7 @@ class _StatusCollector(Collector):
                 "1 while the filter costs too much signal.",
                 bool(status.filter.signal_warning),
             ),
+            ("signal_in_doubt", "1 while signal may go with new interference.", status.filter.in_doubt),
             ("bad_channels", "Channels left out of the filter.", len(status.filter.bads)),
             ("bypassed", "1 while the output is not cleaned.", status.filter.bypassed),
             ("latency_median_seconds", "From arrival to publication, recently.", status.latency_median),

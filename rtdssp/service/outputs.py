@@ -11,6 +11,7 @@ from pathlib import Path
 from rtdssp.errors import UserError
 from rtdssp.recordings.sinks import open_file_sink
 from rtdssp.service.processor import Transform
+from rtdssp.service.processors.record import begun_later
 from rtdssp.service.recorder import Recorder, RecordingStatus
 from rtdssp.service.standing import Standing
 from rtdssp.streams.clock import now
@@ -43,10 +44,11 @@ class Outputs:
         self._transform: Transform | None = None
         self._n_skipped = self._n_missing = self._n_skipped_in_all = 0
         self._warned = -math.inf
+        self._n_times, self._recorded_from = 0, 0.0  # of this stream: its samples, and seconds into it
 
     def open(self, raw: StreamInfo, cleaned: StreamInfo | None) -> None:
         """Begin a stream. One that cannot be cleaned is still recorded raw."""
-        self._stream = raw, cleaned
+        self._stream, self._n_times, self._recorded_from = (raw, cleaned), 0, 0.0
         self._standing_raw, self._standing_cleaned = Standing(), Standing()
         self._open_recorders(raw, cleaned)
         if cleaned is not None:
@@ -73,6 +75,7 @@ class Outputs:
             sink.write(block)
 
     def record(self, raw: Block, cleaned: Block | None) -> None:
+        self._n_times += len(raw)
         self._standing_raw.see(raw.markers)
         for recorder in self._raw:
             recorder.write(raw)
@@ -97,7 +100,7 @@ class Outputs:
         for sink in self.sinks:
             sink.amend(history)
         for recorder in self._recorders:
-            recorder.amend(history)
+            recorder.amend(begun_later(history, self._recorded_from) if self._recorded_from else history)
 
     def recordings(self) -> tuple[RecordingStatus, ...]:
         """Return the files being written or, after ``close``, all that were."""
@@ -126,6 +129,7 @@ class Outputs:
         if self._stream:
             self._open_recorders(*self._stream)
             raw, cleaned = self._stream
+            self._recorded_from = self._n_times / raw.sfreq
             self.record(
                 Block.of_markers(raw, self._standing_raw.at(time)),
                 Block.of_markers(cleaned, self._standing_cleaned.at(time)) if cleaned else None,

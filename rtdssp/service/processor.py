@@ -62,6 +62,9 @@ class Report:
     threshold: float | None = None
     #: True in the first moments after the start or a reset, when the numbers above say little.
     learning: bool = False
+    #: Where signal may have gone with new interference, in seconds of the stream, and whether it may now.
+    doubtful: tuple[tuple[float, float], ...] = ()
+    in_doubt: bool = False
 
 
 class Processor(Protocol):

@@ -68,7 +68,7 @@ class Status:
         parts += [f"HEAD MOVED {head}"] * self.head_moved
         parts += ["still learning"] * self.filter.learning
         parts += [f"{self.rate:.0f} Hz", f"rank {self.filter.rank}"]
-        parts += [kept] * (not self.filter.signal_warning)
+        parts += [kept + ", in doubt" * self.filter.in_doubt] * (not self.filter.signal_warning)
         parts += [
             self._progress(),
             f"delay {1e3 * self.latency_median:.1f} ms (99 %: {1e3 * self.latency_p99:.1f})",

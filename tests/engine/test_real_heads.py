@@ -24,21 +24,21 @@ def test_real_averages_with_applied_projectors_keep_their_responses(heads, recor
 def test_brief_interference_in_a_real_gradiometer_recording_costs_no_source(heads, recordings, seed):
     region = ("frontal", "temporal", "parietal")[seed % 3]
     case = heads.Case("KIT, raw format", "as recorded", "recording", 2, "brief", "rhythm", region, seed)
-    gain, left = heads.planted_scores(recordings, case, "dssp")
+    gain, left, *_ = heads.planted_scores(recordings, case, "dssp")
     assert 0.9 < gain < 1.1 and left < 0.3, (gain, left)
 
 
 @pytest.mark.parametrize("timing", ["none", "steady"])
 def test_a_seizure_at_a_real_frontal_pole_is_kept_live(heads, recordings, timing):
     case = heads.Case("Neuromag", "as recorded", "covariance", 10, timing, "seizure", "frontal", 0)
-    gain, left = heads.planted_scores(recordings, case, "live")
+    gain, left, *_ = heads.planted_scores(recordings, case, "live")
     assert 0.9 < gain < 1.1 and (timing == "none" or left < 0.05), (gain, left)
 
 
 @pytest.mark.parametrize("entry", ["live", "Raw"])
 def test_a_seizure_is_kept_whose_rhythm_a_distant_machine_predicts(heads, recordings, entry):
     case = heads.Case("OPM", "as recorded", "cortex", 10, "steady", "seizure", "parietal", 1077)
-    gain, left = heads.planted_scores(recordings, case, entry)
+    gain, left, *_ = heads.planted_scores(recordings, case, entry)
     assert 0.9 < gain < 1.1 and left < 0.05, (gain, left)
 
 

@@ -44,10 +44,11 @@ def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
         assert 0.95 < (with_spikes - without)[:, column] @ spike / (spike @ spike) < 1.05
 
 
+@pytest.mark.filterwarnings("ignore:SIGNAL MAY BE LOST")  # a dipole explains some of the stimulator on KIT
 @pytest.mark.parametrize(
     ("array", "ratio", "error", "least"),
-    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.6), ("kit", 100, 6.0, 0.6)],
-)  # the last two arrays have too little outside to tell the stimulator's weaker patterns from a focus
+    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.9), ("kit", 100, 4.5, 0.85)],
+)  # the last array has too little outside to tell the stimulator's weaker patterns from a focus
 def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ratio, error, least):
     vns, rng = scene("vns", array, ratio=ratio, imperfect=True), np.random.default_rng(0)
     head, subspace = Head.inside(vns.sensors), SignalSubspace(leadfield(array))
@@ -60,11 +61,16 @@ def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ra
         (moments * SFREQ).astype(int),
     )
     calm = new_filter(array).process(vns.data)
-    assert_cleaned(calm, vns, error, gain=0.88 if array == "kit" else 0.95)
+    assert_cleaned(calm, vns, error, gain=0.95)
     for focus in foci[np.argsort(-leaks)[:6]]:
         difference = new_filter(array).process(vns.data + np.outer(focus, course)) - calm
         gains = focus @ difference[:, columns] / (focus @ focus) / course[columns]
         assert least < gains.min() and gains.max() < 1.1, gains
+
+
+def test_the_mains_is_not_spared_as_a_focus_on_a_sparse_array():
+    mains = scene("distant", "kit", imperfect=True, seed=18)
+    assert_cleaned(new_filter("kit").process(mains.data), mains, error=0.5)
 
 
 @pytest.mark.parametrize("array", ARRAYS)

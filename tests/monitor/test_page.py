@@ -13,7 +13,7 @@ from support.service import sample
 from support.stimulation import TRIGGER, stimulation
 from support.streams import Receiver, wait_for
 
-from rtdssp.engine.safeguard import CUT_BACK
+from rtdssp.engine.safeguard import CUT_BACK, in_doubt
 from rtdssp.streams.model import Channel
 
 
@@ -157,6 +157,9 @@ def test_whatever_is_wrong_stays_in_sight_until_it_is_resolved_or_acknowledged(w
             lost |= {"kept": 0.9, "signal_warning": CUT_BACK}
             expect(page.locator("#banner .caution").first).to_have_text(f"Interference left {CUT_BACK}")
             expect(page.locator("#keeping strong")).to_have_text("90 %")
+            lost |= {"signal_warning": in_doubt("now"), "in_doubt": True}
+            expect(page.locator("#banner .caution").first).to_have_text(f"Signal in doubt {in_doubt('now')}")
+            expect(page.locator("#keeping")).to_contain_text("IN DOUBT")
             lost |= {"cosines": np.array([1, 1, 0.95, 0.2]), "patterns": sample().interference[:, 1:3]}
             expect(page.locator("#cosines-note")).to_contain_text("3 above it, 2 removed")
         expect(page.locator("#banner")).to_be_empty()

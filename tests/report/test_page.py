@@ -131,7 +131,7 @@ def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page):
     summary.add(block, replace(block, data=cleaned), state)
     for time in (0.0, 1.0, 1.5):
         track.add(time, mne.transforms.translation(z=0.008 * time))
-    summary.finish(state, track, 0.005)
+    summary.finish(replace(state, doubtful=((0.0, 0.5), (1.0, 1.7))), track, 0.005)
     write_report(tmp_path / "r.html", summary, "title", [], [])
     page = read_page(tmp_path / "r.html")
     assert page.tiles["Head movement"] == "12.0 mm the limit is 5 mm" and f"Reason: it {NOTE}." in page.text
@@ -139,7 +139,7 @@ def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page):
     assert f"25 % at the worst, which is at ({place}) mm" in page.text
     assert {"Kept (%)", "Head (mm)"} <= page.figures["Peak field, components and signal kept over time"]
     assert page.tiles["Signal kept"] == "90 % 25 % at the worst place"
-    assert "lowest over time is 90 %" in page.text
+    assert "lowest over time is 90 %" in page.text and "In amber stretches, 1.2 s in all" in page.text
     views = {"From above", "From the right", "Back to front (mm)"}
     assert views <= page.figures["The signal kept at each point of the source space"]
     assert (

@@ -1,5 +1,6 @@
 """Stopping and starting the recording, and notes."""
 
+import json
 from dataclasses import replace
 
 import mne
@@ -70,6 +71,20 @@ def test_a_run_that_begins_in_a_bypass_says_that_it_is_not_cleaned(tmp_path):
     texts = [text.removeprefix("rtdssp/") for (text,) in markers["time_series"][:4]]
     assert texts == [f"mark-bad {stays}", "bypass-on", "uncleaned bypass", "start-recording"]
     assert markers["time_stamps"][:4] == pytest.approx([data["time_stamps"][0]] * 4)
+
+
+def test_each_run_counts_its_doubtful_stretches_from_its_own_first_sample(tmp_path):
+    source, scene = new_address("zmq"), sample(n_times=2400)
+    with running(source, tmp_path / "a_raw.fif") as service, Sender(source, scene.info) as sender:
+        for stop, *actions in ((1200, "stop-recording", "start-recording"), (1500, "reset"), (2400,)):
+            sender.send(scene.block(service.status().counts.samples_out, stop))
+            wait_for(lambda stop=stop: service.status().counts.samples_out == stop)
+            for action in actions:
+                service.command(Command(action)).result(PATIENCE)
+    for name, start in (("a", 0.0), ("run2-a", 0.5)):
+        record = json.loads(mne.io.read_info(tmp_path / f"{name}_raw.fif", verbose="error")["description"])
+        ((first, last),) = record["doubtful"]
+        assert start <= first < start + 0.1 and start + 1 < last <= 2
 
 
 def test_a_folder_that_has_gone_is_a_refusal_and_cleaning_goes_on(tmp_path):

@@ -15,6 +15,7 @@ from support.streams import wait_for
 
 from rtdssp.service.changes import Changes
 from rtdssp.service.processor import Command, Report
+from rtdssp.service.processors.doubtful import DoubtfulStretches
 from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.model import Block
@@ -60,6 +61,22 @@ def test_kept_is_what_the_filter_does_to_the_lead_field(settings):
 def test_a_sound_filter_never_warns_while_it_starts():
     _, reports = processed()
     assert not any(report.signal_warning for report in reports) and reports[-1].kept > 0.95
+
+
+def test_the_start_is_in_doubt_for_a_while_and_the_record_says_when():
+    processor, reports = processed()
+    assert reports[4].in_doubt and not reports[-1].in_doubt
+    assert json.loads(processor.record())["doubtful"] == [pytest.approx(*processor.filter.doubtful, abs=1e-3)]
+
+
+def test_doubtful_stretches_keep_their_place_in_the_stream_after_a_skip():
+    doubts = DoubtfulStretches(100.0)
+    doubts.take_in(500)
+    doubts.follow(500, ((0.0, 1.5),))
+    doubts.take_in(300)  # which the filter never sees
+    doubts.take_in(200)
+    doubts.follow(200, ((0.0, 1.5), (6.5, 7.5)))
+    assert doubts.stretches == ((0, 1.5), (9.5, 10)) and doubts.is_open
 
 
 def test_a_harmful_setting_warns_until_the_filter_is_reset():

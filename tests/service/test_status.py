@@ -38,6 +38,12 @@ def test_the_metrics_say_how_much_is_kept():
         assert (values["rtdssp_signal_kept"], values["rtdssp_signal_warning"]) == expected
 
 
+def test_a_doubtful_stretch_shows_while_it_lasts():
+    doubtful = replace(WELL, filter=replace(WELL.filter, in_doubt=True))
+    assert "| kept 98 %, in doubt |" in str(doubtful)
+    assert [gauges(status)["rtdssp_signal_in_doubt"] for status in (WELL, doubtful)] == [0, 1]
+
+
 def test_the_head_is_shown_once_it_is_known_and_warned_of_beyond_the_limit():
     assert "head" not in str(WELL).lower() and "rtdssp_head_distance_meters" not in gauges(WELL)
     near, far = replace(WELL, head_distance=0.0012), replace(WELL, head_distance=0.0071)

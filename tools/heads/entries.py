@@ -1,6 +1,8 @@
 """Every way into the untuned filter, as a function from the sensors' samples to the cleaned ones."""
 
+import json
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -23,11 +25,15 @@ def good_rows(info: mne.Info) -> np.ndarray:
     return np.flatnonzero([info["ch_names"][row] not in info["bads"] for row in sensor_rows(info)])
 
 
-def live(info: mne.Info, data: np.ndarray) -> np.ndarray:
+def live_filter(info: mne.Info) -> rtdssp.StreamingDSSP:
     stream = rtdssp.StreamingDSSP(rtdssp.make_leadfield(info), info["sfreq"])
-    for row in np.setdiff1d(np.arange(len(data)), good_rows(info)).tolist():
+    for row in np.setdiff1d(np.arange(len(sensor_rows(info))), good_rows(info)).tolist():
         stream.mark_bad(row)
-    return stream.process(data)
+    return stream
+
+
+def live(info: mne.Info, data: np.ndarray) -> np.ndarray:
+    return live_filter(info).process(data)
 
 
 def dssp(info: mne.Info, data: np.ndarray) -> np.ndarray:
@@ -54,7 +60,10 @@ def evoked(info: mne.Info, data: np.ndarray) -> np.ndarray:
 
 
 def events(info: mne.Info, trials: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Run ``rtdssp clean --events``. Return the saved average, and the output's last trial."""
+    """Run ``rtdssp clean --events``. Return the saved average, and the output's last trial.
+
+    The cautions in the average's record come as warnings.
+    """
     length, sfreq = trials[0].shape[1], info["sfreq"]
     recording = mne.io.RawArray(_with_references(info, np.hstack(trials)), info)
     recording.set_annotations(mne.Annotations(np.arange(len(trials)) * length / sfreq, 0, "stimulus"))
@@ -65,8 +74,11 @@ def events(info: mne.Info, trials: list[np.ndarray]) -> tuple[np.ndarray, np.nda
         done = CliRunner().invoke(main, ["clean", *map(str, [source, output, *flags])])
         assert done.exit_code == 0, done.output
         names = [info["ch_names"][row] for row in sensor_rows(info)]
-        saved = mne.read_evokeds(average, proj=False, allow_maxshield="yes")[0].get_data(names)
-        return saved, mne.io.read_raw_fif(output, allow_maxshield="yes").get_data(names)[:, -length:]
+        saved = mne.read_evokeds(average, proj=False, allow_maxshield="yes")[0]
+        for caution in json.loads(saved.info["description"].splitlines()[-1]).get("cautions", ()):
+            warnings.warn(caution, stacklevel=2)
+        continuous = mne.io.read_raw_fif(output, allow_maxshield="yes").get_data(names)
+        return saved.get_data(names), continuous[:, -length:]
 
 
 def _with_references(info: mne.Info, data: np.ndarray) -> np.ndarray:

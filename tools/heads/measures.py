@@ -1,6 +1,9 @@
 """How much of a real head's signal is kept, and how much interference is left."""
 
+import re
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -12,6 +15,7 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.head import to_tesla
 
 _TRIALS = 8
+_LOSS = re.compile("signal (is|may be) (partly )?lost", re.IGNORECASE)
 _SEIZURE_SECONDS, _SEIZURE_START = 12.0, 4.0
 #: Seconds after the stimulus. One auditory average has a heartbeat at 0.18 s, which may go.
 _RESPONSES = {"auditory": (0.05, 0.15), "visual": (0.05, 0.25)}
@@ -29,31 +33,55 @@ def share(info: mne.Info, output: np.ndarray, signal: np.ndarray) -> float:
     return float(np.vdot(output, signal) / np.vdot(signal, signal))
 
 
-def planted_scores(data: Path, case: Case, entry: str) -> tuple[float, float]:
-    """Return the planted signal's gain, and the share of the planted interference's amplitude that is left.
+class Scores(NamedTuple):
+    gain: float  # of the planted signal
+    left: float  # the share of the planted interference's amplitude
+    is_told: bool  # whether the user hears of any loss where it is scored
+    untold_gain: float  # where the user hears of none; NaN if there is next to no signal there
 
-    A real recording has interference of its own, so the gain is the difference that planting makes.
-    The live filter is scored over the second half.
+
+def planted_scores(data: Path, case: Case, entry: str) -> Scores:
+    """A real recording has interference of its own, so the gain is the difference that planting makes.
+
+    The live filter is scored over the second half. It tells of a loss by a doubtful stretch too.
     """
     scene = planted(data, case._replace(seconds=0.5) if entry == "--events" else case)
     info, signal, rest = scene.info, scene.signal, scene.background + scene.interference
-    if entry == "--events":
-        rng = np.random.default_rng(case.seed)
-        others = [rng.choice([-1, 1]) * np.roll(scene.background, 17 * k, axis=1) for k in range(_TRIALS)]
-        both, alone = (
-            entries.events(info, [other + scene.interference + part for other in others])
-            for part in (signal, 0)
+    times = np.arange(signal.shape[1]) / info["sfreq"]
+    scored, told = np.arange(len(times)) >= len(times) // 2 * (entry == "live"), np.zeros(len(times), bool)
+    rng = np.random.default_rng(case.seed)
+    others = [rng.choice([-1, 1]) * np.roll(scene.background, 17 * k, axis=1) for k in range(_TRIALS)]
+
+    def outputs(part: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        if entry == "--events":
+            return entries.events(info, [other + scene.interference + part for other in others])
+        return (entries.ENTRIES[entry](info, rest + part),)
+
+    alone = outputs(0.0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if entry == "live":
+            both: tuple[np.ndarray, ...] = ((stream := entries.live_filter(info)).process(rest + signal),)
+            for start, stop in stream.doubtful:
+                told |= (times >= start) & (times < stop)
+        else:
+            both = outputs(signal)
+    told |= any(_LOSS.match(str(warning.message)) for warning in caught)
+
+    def gain(during: np.ndarray) -> float:
+        if np.sum(signal[:, during] ** 2) <= 0.1 * np.sum(signal[:, scored] ** 2):
+            return np.nan
+        return min(
+            share(info, (a - b)[:, during], signal[:, during]) for a, b in zip(both, alone, strict=True)
         )
-        gain = min(share(info, a - b, signal) for a, b in zip(both, alone, strict=True))
-        late, left = np.s_[:], alone[0] - np.mean(others, axis=0)
-    else:
-        clean = entries.ENTRIES[entry]
-        late, alone = np.s_[:, signal.shape[1] // 2 * (entry == "live") :], clean(info, rest)
-        gain, left = (
-            share(info, (clean(info, rest + signal) - alone)[late], signal[late]),
-            alone - scene.background,
-        )
-    return gain, abs(share(info, left[late], scene.interference[late])) if case.timing != "none" else np.nan
+
+    left = alone[0] - (np.mean(others, axis=0) if entry == "--events" else scene.background)
+    return Scores(
+        gain(scored),
+        abs(share(info, left[:, scored], scene.interference[:, scored])) if case.timing != "none" else np.nan,
+        bool(told[scored].any()),
+        gain(scored & ~told),
+    )
 
 
 def seizure_gains(data: Path, state: str, timing: str, places: range, seed: int) -> list[float]:

@@ -35,6 +35,7 @@ export function showTiles(status, { layout, worst }, condition) {
   const least = worst ? `least ${percent(worst.kept)}, ${worst.name}` : "median of all sources";
   if (status.at_risk) tile("keeping", `✕ ${percent(status.kept)}`, least, "bad");
   else if (status.kept === null) tile("keeping", "Unknown", "this method does not tell", "off");
+  else if (status.in_doubt && !status.bypassed) tile("keeping", percent(status.kept), "IN DOUBT for now", "warn");
   else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
 
   const [bad, missed] = [status.bads.length, layout?.uncleaned.length];

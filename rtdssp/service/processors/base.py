@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtdssp.engine.safeguard import in_doubt
 from rtdssp.engine.streaming import StreamingDSSP
+from rtdssp.engine.stretches import Stretches, listed
 from rtdssp.errors import UserError
 from rtdssp.geometry.model import build_model
 from rtdssp.geometry.names import match_names, not_cleaned
@@ -16,6 +18,7 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.service.processor import Command, Reader, Report, Transform
 from rtdssp.service.processors.cautions import CoilWatch, about_references
 from rtdssp.service.processors.cues import Cues
+from rtdssp.service.processors.doubtful import DoubtfulStretches
 from rtdssp.service.processors.record import Record
 from rtdssp.service.processors.signal_watch import Description, SignalWatch
 from rtdssp.service.processors.suppression import SuppressionMeter
@@ -72,7 +75,7 @@ class SensorProcessor:
         self._meter = SuppressionMeter(len(picks), info.sfreq)
         self._bypassed = False
         self._live, self._cues = live, Cues(info.sfreq)
-        self._spans = UncleanedSpans(info.sfreq, self._is_ready)
+        self._spans, self._doubts = UncleanedSpans(info.sfreq, self._is_ready), DoubtfulStretches(info.sfreq)
         self._next_time: float | None = None
         self._record, self._n_learned, self._has_ended = Record(self.info.history), 0, False
         self._watch = SignalWatch(
@@ -145,6 +148,7 @@ class SensorProcessor:
         self._watch.keep_up()
         decibels = 0.0 if self._bypassed else self._meter.decibels()
         state = replace(self._state(), suppression_db=decibels, bypassed=self._bypassed)
+        state = replace(state, doubtful=self._doubts.stretches, in_doubt=self._doubts.is_open)
         if (findings := self._watch.findings) is None:
             return state
         return replace(
@@ -159,13 +163,15 @@ class SensorProcessor:
     def record(self) -> str:
         """Return ``info.history`` with what is known only now, such as the signal kept."""
         self._watch.look()
-        return self._record.as_json()
+        return self._record.as_json(self._doubts.stretches)
 
     def finish(self) -> None:
         self._to_save = None
         self._repeat(self._cues.remaining())
         self._has_ended = True
         self._watch.look()
+        if stretches := self._doubts.stretches:  # no warning, since every live start has one
+            log.info("%s", in_doubt(listed(stretches)))
 
     def close(self) -> None:
         """A live stream cannot be measured again, so what it has taught is saved however it ends."""
@@ -184,6 +190,7 @@ class SensorProcessor:
             if self._bypassed:
                 self._spans.bypass(float(block.times[0]))
         self._next_time = float(block.times[-1]) + 1 / self.info.sfreq
+        self._doubts.take_in(len(block))
         if self._coils:
             self._coils.take_in(block)
 
@@ -195,7 +202,9 @@ class SensorProcessor:
         self._prepare(block, hurry)
         if self._settings.rank == 0:  # all passes as it is, so no stretch is less clean than the rest
             return self._cleaned(block)
-        return self._spans.marked(block, self._cleaned, self._bypassed)
+        cleaned = self._spans.marked(block, self._cleaned, self._bypassed)
+        self._doubts.follow(len(block), self._doubtful())
+        return cleaned
 
     def _cleaned(self, block: Block) -> Block:
         # While bypassed the filter goes on learning, so that it is ready when it is wanted again.
@@ -222,6 +231,10 @@ class SensorProcessor:
 
     def _describe(self) -> Description:
         raise NotImplementedError
+
+    def _doubtful(self) -> Stretches:
+        """Return the method's doubtful stretches, counted in the samples that it has cleaned."""
+        return ()
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         """Get ready to clean ``block``."""

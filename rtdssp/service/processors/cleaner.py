@@ -9,7 +9,9 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.averaging.cost import findings_of
+from rtdssp.engine.findings import Findings
 from rtdssp.engine.paper import PaperEstimator
+from rtdssp.engine.stretches import Stretches
 from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.errors import UserError
 from rtdssp.files.paths import unused
@@ -106,7 +108,15 @@ class Cleaner(SensorProcessor):
         if sources is None:
             return describe
         removal = self.filter.removal
-        return lambda: replace(describe(), kept=findings_of(removal, sources, "tsss").kept)
+
+        def of_sources() -> Findings:
+            found, kept = describe(), findings_of(removal, sources, "tsss").kept
+            return replace(found, kept=replace(kept, doubt=found.kept.doubt))
+
+        return of_sources
+
+    def _doubtful(self) -> Stretches:
+        return self.filter.doubts
 
     def _prepare(self, block: Block, hurry: bool) -> None:
         if block.gap is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtdssp.averaging.averager import Lesson
 from rtdssp.engine.offline import OfflineDSSP
+from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.methods.options import Options
@@ -37,8 +38,8 @@ class OfflineCleaner(SensorProcessor):
         leadfield = self.model.leadfield / self._to_si[:, None]
         bads = [self._names.index(name) for name in self._bad_at_start]
         with warnings_logged():
-            engine = OfflineDSSP(leadfield, info.sfreq, settings.window, options, bads)
-        self._ahead = LookAhead(engine, self._rows, self._names, info.sfreq)
+            self._engine = OfflineDSSP(leadfield, info.sfreq, settings.window, options, bads)
+        self._ahead = LookAhead(self._engine, self._rows, self._names, info.sfreq)
 
     def look_ahead(self, read: Reader) -> Iterator[Block]:
         return self._ahead.delayed(read())
@@ -58,6 +59,9 @@ class OfflineCleaner(SensorProcessor):
     def _describe(self) -> Description:
         findings = self._ahead.piece.findings if self._ahead.piece else None
         return lambda: findings
+
+    def _doubtful(self) -> Stretches:
+        return self._engine.doubtful
 
     def _state(self) -> Report:
         if (piece := self._ahead.piece) is None:

@@ -2,7 +2,9 @@
 
 import json
 import logging
+import math
 
+from rtdssp.engine.stretches import Stretches, within
 from rtdssp.service.warning_log import wording
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,19 @@ class Record:
             log.warning("%s", caution)
             self._cautions.append(caution)
 
-    def as_json(self) -> str:
-        gathered = {"kept": self._kept, "cautions": [*self._losses.values(), *self._cautions]}
+    def as_json(self, doubtful: Stretches = ()) -> str:
+        cautions = [*self._losses.values(), *self._cautions]
+        gathered = {"kept": self._kept, "doubtful": _rounded(doubtful), "cautions": cautions}
         return json.dumps(json.loads(self._history) | {key: part for key, part in gathered.items() if part})
+
+
+def begun_later(record: str, seconds: float) -> str:
+    """Return ``record`` for a file that begins so many ``seconds`` into its stream."""
+    parts = json.loads(record)
+    if doubtful := within(parts.pop("doubtful", ()), seconds, math.inf):
+        parts["doubtful"] = _rounded(doubtful)
+    return json.dumps(parts)
+
+
+def _rounded(stretches: Stretches) -> list[list[float]]:
+    return [[round(start, 3), round(stop, 3)] for start, stop in stretches]

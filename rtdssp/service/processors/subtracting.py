@@ -47,7 +47,9 @@ class SubtractingProcessor(SensorProcessor):
         s = self._settings
         options = Options(s.n_signal, s.n_in, s.n_out, s.threshold, s.rank)
         leadfield = self.model.leadfield / self._to_si[:, None]
-        return EvokedMethod(s.method, self._scale, leadfield, options, n_before, self._references)
+        return EvokedMethod(
+            s.method, self._scale, leadfield, options, n_before, self._references, self.info.sfreq
+        )
 
     def _in_our_units(self, artifact: KnownArtifact) -> FloatArray:
         fields = artifact.fields(self.model, self.info.sfreq, ~self._marked)
