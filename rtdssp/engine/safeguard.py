@@ -24,7 +24,7 @@ class Kept:
     by_point: FloatArray
     was_cut_back: bool = False
     holds_focus: bool = False  # in what is removed; the median over all points does not show one
-    doubt: str = ""  # says when more may be lost by chance, such as "at 3.00 to 3.40 s"
+    doubt: str = ""  # says when more may be lost by chance, such as "in 40 of the 600 samples"
 
     @classmethod
     def by(cls, removed: Components, subspace: SignalSubspace, was_cut_back: bool = False) -> "Kept":

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from rtdssp.arrays import FloatArray
+from rtdssp.engine.stretches import Stretches
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.streams.model import Block, StreamInfo
 
@@ -63,7 +64,7 @@ class Report:
     #: True in the first moments after the start or a reset, when the numbers above say little.
     learning: bool = False
     #: Where signal may have gone with new interference, in seconds of the stream, and whether it may now.
-    doubtful: tuple[tuple[float, float], ...] = ()
+    doubtful: Stretches = ()
     in_doubt: bool = False
 
 

@@ -68,9 +68,9 @@ def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ra
         assert least < gains.min() and gains.max() < 1.1, gains
 
 
-def test_the_mains_is_not_spared_as_a_focus_on_a_sparse_array():
-    mains = scene("distant", "kit", imperfect=True, seed=18)
-    assert_cleaned(new_filter("kit").process(mains.data), mains, error=0.5)
+def test_a_distant_machine_is_not_spared_as_a_focus_on_a_sparse_array():
+    distant = scene("distant", "kit", imperfect=True, seed=18)
+    assert_cleaned(new_filter("kit").process(distant.data), distant, error=0.5)
 
 
 @pytest.mark.parametrize("array", ARRAYS)

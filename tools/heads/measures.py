@@ -50,7 +50,8 @@ def planted_scores(data: Path, case: Case, entry: str) -> Scores:
     times = np.arange(signal.shape[1]) / info["sfreq"]
     scored, told = np.arange(len(times)) >= len(times) // 2 * (entry == "live"), np.zeros(len(times), bool)
     rng = np.random.default_rng(case.seed)
-    others = [rng.choice([-1, 1]) * np.roll(scene.background, 17 * k, axis=1) for k in range(_TRIALS)]
+    trials = range(_TRIALS if entry == "--events" else 0)
+    others = [rng.choice([-1, 1]) * np.roll(scene.background, 17 * k, axis=1) for k in trials]
 
     def outputs(part: np.ndarray | float) -> tuple[np.ndarray, ...]:
         if entry == "--events":

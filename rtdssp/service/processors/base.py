@@ -147,8 +147,13 @@ class SensorProcessor:
     def report(self) -> Report:
         self._watch.keep_up()
         decibels = 0.0 if self._bypassed else self._meter.decibels()
-        state = replace(self._state(), suppression_db=decibels, bypassed=self._bypassed)
-        state = replace(state, doubtful=self._doubts.stretches, in_doubt=self._doubts.is_open)
+        state = replace(
+            self._state(),
+            suppression_db=decibels,
+            bypassed=self._bypassed,
+            doubtful=self._doubts.stretches,
+            in_doubt=self._doubts.is_open,
+        )
         if (findings := self._watch.findings) is None:
             return state
         return replace(

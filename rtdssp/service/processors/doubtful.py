@@ -1,6 +1,6 @@
 """A filter's doubtful stretches, on the stream's clock. The filter's own stands still during a skip."""
 
-from rtdssp.engine.stretches import Stretches, joined, within
+from rtdssp.engine.stretches import Stretches, joined
 from rtdssp.engine.tuning import DOUBT_TIME
 
 
@@ -9,15 +9,11 @@ class DoubtfulStretches:
 
     def __init__(self, sfreq: float) -> None:
         self._sfreq = sfreq
-        self._stretches: Stretches = ()
+        self.stretches: Stretches = ()
         self._n_times = self._n_filtered = 0
         self._followed = 0.0  # the filter's own time, up to which its stretches are taken over
         #: Whether the latest sample lies in one.
         self.is_open = False
-
-    @property
-    def stretches(self) -> Stretches:
-        return within(self._stretches, 0.0, self._n_times / self._sfreq)
 
     def take_in(self, n_times: int) -> None:
         self._n_times += n_times
@@ -31,6 +27,6 @@ class DoubtfulStretches:
             if stop < self._followed - DOUBT_TIME:  # a refresh may find one that is just over
                 break
             if start < now:
-                self._stretches = joined(self._stretches, start + skipped, min(stop, now) + skipped)
+                self.stretches = joined(self.stretches, start + skipped, min(stop, now) + skipped)
                 self.is_open |= stop >= now
         self._followed = now
