@@ -14,8 +14,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import mne
-from bench_inputs import sensor_info
 from bench_memory import COMMAND, GROWTH, peak_megabytes, repeat
+from scenes.entries import sensor_info
 
 from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.geometry.source_space import fit_sphere

@@ -13,7 +13,7 @@ _KIT_GRADIOMETER = 6001
 @cache
 def kit_like() -> Sensors:
     """Return 157 axial gradiometers on a dewar's helmet."""
-    positions, normals = _helmet(157, (0.117, 0.13, 0.13))
+    positions, normals = helmet(157, (0.117, 0.13, 0.13))
     names = [f"AG{number:03d}" for number in range(1, len(positions) + 1)]
     return Sensors.from_coils(names, [_KIT_GRADIOMETER] * len(names), make_locs(positions, normals))
 
@@ -21,13 +21,13 @@ def kit_like() -> Sensors:
 @cache
 def opm_like() -> Sensors:
     """Return 64 sensors on the scalp, each reading the radial field and one tangential component."""
-    positions, normals = _helmet(64, (0.095, 0.107, 0.1))
+    positions, normals = helmet(64, (0.095, 0.107, 0.1))
     axes = make_locs(positions, normals).reshape(-1, 4, 3)[:, [3, 1]].reshape(-1, 3)
     names = [f"OPM{number:02d}{axis}" for number in range(1, len(positions) + 1) for axis in "ZX"]
     return Sensors.from_points(names, np.repeat(positions, 2, axis=0), axes)
 
 
-def _helmet(count: int, radii: tuple[float, float, float]) -> tuple[FloatArray, FloatArray]:
+def helmet(count: int, radii: tuple[float, float, float]) -> tuple[FloatArray, FloatArray]:
     """Return positions and normals on an ellipsoid whose sides run straight down, as a head must get in."""
     directions = helmet_directions(count)
     level = directions * (1, 1, 0) / np.linalg.norm(directions[:, :2], axis=1, keepdims=True)

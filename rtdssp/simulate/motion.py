@@ -82,7 +82,7 @@ def moving_head_scene(
     head = Head.inside(sensors)
     turns = Rotation.from_rotvec(path.turns)
     places, moments = head.centre + path.shifts + turns.apply(_MOLAR), turns.apply(random_directions(rng, 1))
-    magnet = _travelling_magnet(sensors, places, moments)
+    magnet = travelling_magnet(sensors, places, moments)
     magnet -= magnet[:, :1].copy()
     signal = _moving_brain(head, path, rng)
     noise = noise_density * np.sqrt(sfreq / 2) / head.to_tesla * rng.standard_normal(signal.shape)
@@ -141,7 +141,7 @@ def _miscalibrated(sensors: Sensors, error: float, rng: Generator) -> Sensors:
     return replace(sensors, normals=gains * tilts.apply(sensors.normals))
 
 
-def _travelling_magnet(sensors: Sensors, places: FloatArray, moments: FloatArray) -> FloatArray:
+def travelling_magnet(sensors: Sensors, places: FloatArray, moments: FloatArray) -> FloatArray:
     """Return, on an arbitrary scale, the field of a magnet with a place and a moment for each sample."""
     points, normals, parts = sensors.points, sensors.normals, []
     for start in range(0, len(places), _BATCH):

@@ -11,7 +11,7 @@ from rtdssp.simulate.head import to_tesla
 from rtdssp.simulate.scene import Scene
 
 
-def _fluctuation(data: FloatArray, scene: Scene, after: float) -> FloatArray:
+def fluctuation(data: FloatArray, scene: Scene, after: float) -> FloatArray:
     """Return ``data`` from ``after`` seconds on, without channel means, every sensor in tesla."""
     late = data[:, round(after * scene.sfreq) :]
     return (late - late.mean(axis=1, keepdims=True)) * to_tesla(scene.sensors)
@@ -20,7 +20,7 @@ def _fluctuation(data: FloatArray, scene: Scene, after: float) -> FloatArray:
 def error_and_gain(cleaned: FloatArray, scene: Scene, after: float = 5.0) -> tuple[float, float]:
     """Return ‖cleaned − truth‖ / ‖truth‖, and the share of the signal's amplitude that is kept."""
     error, truth, signal = (
-        _fluctuation(x, scene, after) for x in (cleaned - scene.truth, scene.truth, scene.signal)
+        fluctuation(x, scene, after) for x in (cleaned - scene.truth, scene.truth, scene.signal)
     )
     gain = 1 + np.vdot(error, signal) / np.vdot(signal, signal)
     return float(np.linalg.norm(error) / np.linalg.norm(truth)), float(gain)
@@ -42,7 +42,7 @@ def paper_dssp(data: FloatArray, leadfield: FloatArray) -> FloatArray:
 
 def best_linear(scene: Scene) -> FloatArray:
     """Clean with the Wiener filter of the true covariances, which no fixed spatial filter can beat."""
-    truth, interference = (_fluctuation(part, scene, 0.0) for part in (scene.truth, scene.interference))
+    truth, interference = (fluctuation(part, scene, 0.0) for part in (scene.truth, scene.interference))
     wanted = truth @ truth.T
     cleaned = wanted @ np.linalg.solve(wanted + interference @ interference.T, truth + interference)
     return cleaned / to_tesla(scene.sensors)
@@ -56,7 +56,7 @@ def planted_scores(clean: Callable[[FloatArray], FloatArray], scene: Scene) -> t
     half = scene.signal.shape[1] / scene.sfreq / 2
     cleaned = clean(scene.data)
     kept, left, signal = (
-        _fluctuation(x, scene, half)
+        fluctuation(x, scene, half)
         for x in (cleaned - clean(scene.data - scene.signal), cleaned - clean(scene.truth), scene.signal)
     )
     return float(np.vdot(kept, signal) / np.vdot(signal, signal)), float(

@@ -1,4 +1,4 @@
-"""Real recordings and a real skull on which a filter has erased a brain, from the benchmark of real heads."""
+"""Real recordings and a real skull on which a filter has erased a brain, from the table of scenes."""
 
 from importlib import import_module
 from pathlib import Path
@@ -11,7 +11,7 @@ import pytest
 def heads(recordings, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
     with mne.use_log_level("error"):
-        yield import_module("heads.measures")
+        yield import_module("scenes.real")
 
 
 @pytest.mark.parametrize("entry", ["Evoked", "--events"])
@@ -35,14 +35,14 @@ def test_a_seizure_at_a_real_frontal_pole_is_kept_live(heads, recordings, timing
     assert 0.9 < gain < 1.1 and (timing == "none" or left < 0.05), (gain, left)
 
 
-@pytest.mark.parametrize("entry", ["live", "Raw"])
+@pytest.mark.parametrize("entry", ["live", "offline"])
 def test_a_seizure_is_kept_whose_rhythm_a_distant_machine_predicts(heads, recordings, entry):
     case = heads.Case("OPM", "as recorded", "cortex", 10, "steady", "seizure", "parietal", 1077)
     gain, left, *_ = heads.planted_scores(recordings, case, entry)
     assert 0.9 < gain < 1.1 and left < 0.05, (gain, left)
 
 
-@pytest.mark.parametrize("entry", ["live", "Raw"])
+@pytest.mark.parametrize("entry", ["live", "offline"])
 def test_a_brain_in_a_real_ctf_array_at_grade_3_is_left_alone(heads, recordings, entry):
     scene = heads.planted(
         recordings, heads.Case("CTF", "grade 3", "cortex", 6, "none", "rhythm", "parietal", 0)

@@ -1,17 +1,14 @@
-"""A benchmark is only as fair as the methods that it compares with."""
+"""A benchmark is only as fair as its yardsticks."""
 
 import itertools
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from rtdssp import dssp
-from rtdssp.simulate.arrays import opm_like
-from rtdssp.simulate.head import Head
-from rtdssp.simulate.motion import worn_array_scene
-from rtdssp.simulate.scores import error_and_gain
+from rtdssp.simulate.arrays import kit_like
+from rtdssp.simulate.meg import meg_scene
 
 
 @pytest.fixture(autouse=True)
@@ -19,28 +16,22 @@ def tools_on_path(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
 
 
-def test_spheroidal_harmonics_converge_on_the_field_of_a_deep_source():
-    head = Head.inside(opm_like())
-    field = head.patterns(np.random.default_rng(0), head.centre + np.array([(0.02, 0.02, 0.02)]))
-    basis = import_module("motion_peers").inner_harmonics(head.sensors, 7)
-    left = field - basis @ np.linalg.lstsq(basis, field)[0]
-    assert basis.shape == (128, 63)
-    assert np.linalg.norm(left) < 0.005 * np.linalg.norm(field)
+def test_neither_doing_nothing_nor_erasing_everything_scores_well():
+    scene = meg_scene("dental", kit_like(), sfreq=100.0, seconds=10.0, ratio=3.0)
+    scorer = import_module("scenes.rows").Scorer(scene)
+    assert scorer.ratio_and_gain(scene.data)[0] > 6
+    ratio, gain = scorer.ratio_and_gain(0 * scene.data)
+    assert ratio > 6 and gain == pytest.approx(0, abs=0.02)
+    assert scorer.ratio_and_gain(scene.truth) == (pytest.approx(0.05 / scorer.best), 1)
 
 
-def test_the_temporal_step_of_amm_removes_what_hfc_leaves():
-    peers, scene = import_module("motion_peers"), worn_array_scene(opm_like(), 10.0, sfreq=200.0)
-    error, gain = error_and_gain(peers.amm(scene), scene)
-    assert error < 0.5 * error_and_gain(peers.hfc_matrix(scene.sensors, 2) @ scene.data, scene)[0]
-    assert gain > 0.7
-
-
+@pytest.mark.filterwarnings("ignore:SIGNAL IS LOST")  # by the poorer settings
 def test_the_quick_search_finds_the_setting_that_dssp_does_best_with():
-    bench = import_module("bench_averages")
-    array = bench.spinal_array("msg120", None)
+    spinal = import_module("scenes.spinal")
+    array = spinal.spinal_array("msg120", None)
     scene = array.average("eddy", 2000, 0)
-    grid = itertools.product(bench.N_SIGNAL["msg120"], [20], [20], bench.THRESHOLDS)
-    least = min(bench.error(dssp(scene.data, array.leadfield, *s).cleaned, scene.truth) for s in grid)
-    assert bench.tuned(array, scene)[0] == pytest.approx(least)
-    assert bench.gain(scene.data, scene) == pytest.approx(1)
-    assert bench.gain(scene.data - 0.5 * scene.signal, scene) == pytest.approx(0.5)
+    grid = itertools.product(spinal.N_SIGNAL["msg120"], [20], [20], spinal.THRESHOLDS)
+    least = min(spinal.error(dssp(scene.data, array.leadfield, *s).cleaned, scene) for s in grid)
+    assert spinal.least_error(array, scene) == pytest.approx(least)
+    assert spinal.gain(scene.data, scene) == pytest.approx(1)
+    assert spinal.gain(scene.data - 0.5 * scene.signal, scene) == pytest.approx(0.5)

@@ -1,6 +1,5 @@
 """How much of a real head's signal is kept, and how much interference is left."""
 
-import re
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -8,14 +7,13 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from heads import entries
-from heads.anatomy import subject_averages
-from heads.scenes import SFREQ, Case, course, measurement, planted
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.head import to_tesla
+from scenes import entries
+from scenes.anatomy import subject_averages
+from scenes.planted import SFREQ, Case, course, measurement, planted
 
 _TRIALS = 8
-_LOSS = re.compile("signal (is|may be) (partly )?lost", re.IGNORECASE)
 _SEIZURE_SECONDS, _SEIZURE_START = 12.0, 4.0
 #: Seconds after the stimulus. One auditory average has a heartbeat at 0.18 s, which may go.
 _RESPONSES = {"auditory": (0.05, 0.15), "visual": (0.05, 0.25)}
@@ -67,7 +65,7 @@ def planted_scores(data: Path, case: Case, entry: str) -> Scores:
                 told |= (times >= start) & (times < stop)
         else:
             both = outputs(signal)
-    told |= any(_LOSS.match(str(warning.message)) for warning in caught)
+    told |= any(entries.LOSS.match(str(warning.message)) for warning in caught)
 
     def gain(during: np.ndarray) -> float:
         if np.sum(signal[:, during] ** 2) <= 0.1 * np.sum(signal[:, scored] ** 2):

@@ -10,11 +10,11 @@ import mne
 import numpy as np
 from mne.transforms import apply_trans, invert_transform
 
-from heads.anatomy import REGIONS, Subject, recording
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.head import Head, to_tesla
 from rtdssp.simulate.interference import INTERFERERS
 from rtdssp.simulate.waveforms import band_noise, pink_noise, spike_wave
+from scenes.anatomy import REGIONS, Subject, recording
 
 SFREQ = 300.0  # of the backgrounds that are drawn from a covariance or from the cortex
 #: A recording's array, what was done to the data, and the background with its length in seconds.

@@ -1,6 +1,7 @@
 """Every way into the untuned filter, as a function from the sensors' samples to the cleaned ones."""
 
 import json
+import re
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -12,9 +13,20 @@ from click.testing import CliRunner
 
 import rtdssp
 from rtdssp.cli import main
+from rtdssp.geometry.sensors import Sensors
+from rtdssp.simulate.scores import paper_dssp
 
 Entry = Callable[[mne.Info, np.ndarray], np.ndarray]
+LOSS = re.compile("signal (is|may be) (partly )?lost", re.IGNORECASE)
 _EPOCH = 0.5  # seconds
+
+
+def sensor_info(sensors: Sensors, sfreq: float) -> mne.Info:
+    """Return measurement info with these sensors, and no head position."""
+    info = mne.create_info(list(sensors.names), sfreq, list(sensors.types))
+    for channel, loc, coil in zip(info["chs"], sensors.locs, sensors.coil_types, strict=True):
+        channel.update(loc=loc.copy(), coil_type=int(coil))
+    return info
 
 
 def sensor_rows(info: mne.Info) -> np.ndarray:
@@ -42,8 +54,18 @@ def dssp(info: mne.Info, data: np.ndarray) -> np.ndarray:
     return cleaned
 
 
-def raw(info: mne.Info, data: np.ndarray) -> np.ndarray:
-    return rtdssp.clean(mne.io.RawArray(_with_references(info, data), info)).get_data(sensor_rows(info))
+def bare(info: mne.Info, data: np.ndarray) -> np.ndarray:
+    """``dssp`` with a lead field that says nothing of where the sensors are."""
+    return rtdssp.dssp(data, np.array(rtdssp.make_leadfield(info))).cleaned
+
+
+def paper(info: mne.Info, data: np.ndarray) -> np.ndarray:
+    return paper_dssp(data, np.array(rtdssp.make_leadfield(info)))
+
+
+def raw(info: mne.Info, data: np.ndarray, annotations: mne.Annotations | None = None) -> np.ndarray:
+    recording = mne.io.RawArray(_with_references(info, data), info).set_annotations(annotations)
+    return rtdssp.clean(recording).get_data(sensor_rows(info))
 
 
 def epochs(info: mne.Info, data: np.ndarray) -> np.ndarray:
@@ -87,4 +109,14 @@ def _with_references(info: mne.Info, data: np.ndarray) -> np.ndarray:
     return full
 
 
-ENTRIES: dict[str, Entry] = {"live": live, "dssp": dssp, "Raw": raw, "Epochs": epochs, "Evoked": evoked}
+def with_warnings(entry: Entry, info: mne.Info, data: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the output, and what ``Row.told`` holds."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cleaned = entry(info, data)
+    said = " ".join(str(warning.message) for warning in caught)
+    return cleaned, "margin" if "margin" in said else "loss" * bool(LOSS.search(said))
+
+
+WAYS: dict[str, Entry] = {"dssp": dssp, "offline": raw, "live": live}
+ENTRIES = WAYS | {"Epochs": epochs, "Evoked": evoked}

@@ -1,1 +1,0 @@
-"""The benchmark of real heads. Its signals owe nothing to rtdssp.geometry."""

@@ -1,0 +1,1 @@
+"""The table of scenes. Its brains are under a real skull, and owe nothing to rtdssp.geometry."""
