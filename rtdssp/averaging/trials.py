@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdssp.averaging.bandpass import BandPass
 from rtdssp.averaging.epochs import LATENESS, Epocher, EpochWindow, Trial
-from rtdssp.averaging.triggers import TriggerReader
+from rtdssp.averaging.triggers import Pulse, TriggerReader
 
 #: Takes a topic, which stays the same while a problem lasts, and a sentence for the operator.
 Complain = Callable[[str, str], None]
@@ -42,7 +42,7 @@ class TrialFinder:
         sfreq = plan.window.sfreq
         self._plan, self._complain = plan, complain
         self._epocher = Epocher(plan.window, n_channels, 0.0 if plan.trigger else LATENESS)
-        self._reader = TriggerReader(sfreq, plan.above, plan.below)
+        self._reader = TriggerReader(sfreq, plan.above, plan.below, plan.window.last)
         self._band = BandPass(*plan.band, sfreq) if plan.band else None
         self._conditions = dict(plan.conditions)
         self._ignored: set[str] = set()
@@ -66,7 +66,7 @@ class TrialFinder:
         """Return the trials that these samples, or these markers, complete."""
         epocher, start, was_silent = self._epocher, self._epocher.n_samples, self.silence
         if after_gap:
-            self._reader.interrupt()
+            self._add_pulses(self._reader.interrupt(), start)
             if self._band:
                 self._band.interrupt()
         if len(times):
@@ -78,9 +78,7 @@ class TrialFinder:
                 if condition := self._condition(plain_code(code)):
                     epocher.add_marker(time, condition)
         else:
-            for position, code in self._reader.read(trigger):
-                if condition := self._condition(code):
-                    epocher.add_event(start + position, condition)
+            self._add_pulses(self._reader.read(trigger), start)
             if self._reader.looks_analogue:
                 self._complain(
                     "analogue",
@@ -92,6 +90,7 @@ class TrialFinder:
         return epocher.take()
 
     def finish(self) -> list[Trial]:
+        self._add_pulses(self._reader.interrupt(), self._epocher.n_samples)
         return self._epocher.abandon()
 
     def hint(self) -> str:
@@ -101,6 +100,11 @@ class TrialFinder:
         if self._plan.trigger is None:
             return "Check the stimulator, and that it sends markers"
         return f'Check the stimulator and "{self._plan.trigger}"; an analogue trigger needs --trigger-above'
+
+    def _add_pulses(self, pulses: list[Pulse], start: int) -> None:
+        for position, code, word in pulses:
+            if condition := self._condition(word if word in self._plan.conditions else code):
+                self._epocher.add_event(start + position, condition)
 
     def _condition(self, code: str) -> str | None:
         if code not in self._conditions and self._plan.open_ended:
