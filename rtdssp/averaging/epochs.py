@@ -8,6 +8,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
+from rtdssp.streams.fitted_clock import FittedClock
 
 #: Seconds by which a marker may follow the end of its epoch.
 LATENESS = 2.0
@@ -93,7 +94,7 @@ class _Chunk(NamedTuple):
 class Epocher:
     """``push`` samples, add their events, then ``take`` the trials that are complete.
 
-    Chunks are kept by reference, so nobody may write to them afterwards.
+    Chunks are kept by reference, so nobody may write to them afterwards. Markers need a ``lateness``.
     """
 
     def __init__(self, window: EpochWindow, n_channels: int, lateness: float = 0.0) -> None:
@@ -107,6 +108,7 @@ class Epocher:
         self._window = window
         self._n_kept = max(window.last, len(window)) + 1 + round(lateness * window.sfreq)
         self._chunks: deque[_Chunk] = deque()
+        self._clock = FittedClock(window.sfreq) if lateness else None
         self._gaps: deque[int] = deque()  # the first sample after each
         self._bad_spans: list[tuple[float, float]] = []
         self._markers: list[tuple[float, str]] = []
@@ -122,6 +124,8 @@ class Epocher:
                 self._bad_spans = []
         self._chunks.append(_Chunk(self.n_samples, data, times))
         self.n_samples += len(times)
+        if self._clock:
+            self._clock.extend(times, after_gap)
 
     def add_event(self, sample: int, condition: str) -> None:
         self._events.append((sample, condition))
@@ -177,7 +181,9 @@ class Epocher:
             elif distances.min() > _JITTER + period:
                 fault = CUT_BY_GAP
             else:
-                self.add_event(chunk.start + int(distances.argmin()), condition)
+                fitted = self._clock.sample_at(time) if self._clock else None
+                nearest = chunk.start + int(distances.argmin())
+                self.add_event(nearest if fitted is None else round(fitted), condition)
                 continue
             failed.append(Trial(condition, self.n_samples, None, fault))
         return failed

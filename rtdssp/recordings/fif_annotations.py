@@ -14,6 +14,7 @@ from rtdssp.recordings.fif_text import storable_texts
 from rtdssp.recordings.readers.joins import is_join, is_skip
 from rtdssp.recordings.readers.memory import Annotation
 from rtdssp.streams import spans
+from rtdssp.streams.fitted_clock import REACH, FittedClock
 from rtdssp.streams.gaps import CLOCK_RESET, GAP
 from rtdssp.streams.model import Block, Marker
 
@@ -67,6 +68,9 @@ class MarkerLog:
         self._sfreq = sfreq
         self._timelines = [_Timeline(sfreq)]
         self._markers: list[tuple[int, Marker]] = []  # each with the timeline during which it came
+        self._clock = FittedClock(sfreq)
+        self._unfitted: list[int] = []  # the markers that wait for the stamps after them
+        self._fitted: dict[int, float] = {}  # the sample of each marker among stamps that jitter
         self.n_times = 0
 
     def add(self, block: Block) -> None:
@@ -76,10 +80,25 @@ class MarkerLog:
             times, known = block.times[start:stop], self._timelines[-1].times
             step = times[0] - known[-1] if known else 0.0
             if step < -limit:
+                self._fit_markers(math.inf)
                 self._timelines.append(_Timeline(self._sfreq))
-            self._timelines[-1].extend(self.n_times, times, step > limit or (bool(block.gap) and not start))
+            after_gap = step > limit or (bool(block.gap) and not start)
+            self._timelines[-1].extend(self.n_times, times, after_gap)
+            self._clock.extend(times, after_gap)
             self.n_times += len(times)
+        self._unfitted += range(len(self._markers), len(self._markers) + len(block.markers))
         self._markers += [(len(self._timelines) - 1, marker) for marker in block.markers]
+        if len(block):
+            self._fit_markers(float(block.times[-1]) - REACH)
+
+    def _fit_markers(self, until: float) -> None:
+        """Place the markers before ``until`` by the fitted clock, which holds only the recent stamps."""
+        times = {number: self._markers[number][1].time for number in self._unfitted}
+        self._unfitted = [number for number, time in times.items() if time >= until]
+        for number in (number for number, time in times.items() if time < until):
+            sample = self._clock.sample_at(times[number], ahead=True)
+            if sample is not None and 0 <= sample < self.n_times:
+                self._fitted[number] = sample
 
     def annotate(self, raw: Any) -> None:
         """Add the markers to an ``mne.io.Raw`` of the same samples."""
@@ -98,7 +117,8 @@ class MarkerLog:
 
     def _placed(self) -> list[_Placed]:
         placed, lost = [], []
-        for arrival, marker in self._markers:
+        self._fit_markers(math.inf)
+        for number, (arrival, marker) in enumerate(self._markers):
             order = sorted(range(len(self._timelines)), key=lambda k: abs(k - arrival))
             timelines = [self._timelines[k] for k in order] if math.isfinite(marker.time) else []
             timeline = next((t for t in timelines if t.locate(marker.time)[1]), self._timelines[arrival])
@@ -108,6 +128,9 @@ class MarkerLog:
                 if marker.duration > 0
                 else start
             )
+            if number in self._fitted:
+                length, start, has_sample = stop - start, self._fitted[number], True
+                stop = min(start + length, self.n_times)
             if timelines and (has_sample or stop > start or marker.text.lower().startswith(_NO_EVENTS)):
                 placed.append(_Placed(start, stop, marker))
             else:

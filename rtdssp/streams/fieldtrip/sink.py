@@ -12,6 +12,7 @@ from rtdssp.streams.fieldtrip.header import make_header
 from rtdssp.streams.fieldtrip.protocol import BufferEvent, Chunk, Header
 from rtdssp.streams.fieldtrip.res4 import short_name
 from rtdssp.streams.fieldtrip.server import Server
+from rtdssp.streams.fitted_clock import FittedClock
 from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
 from rtdssp.streams.units import to_si
 
@@ -53,6 +54,7 @@ class FieldTripSink(Sink):
         number, n_missing = self._ring.counts[0], self._missing_before(block)
         events = [] if n_missing is None else [BufferEvent(MISSING, min(n_missing, LARGEST), number)]
         self._anchor = number, float(block.times[0])
+        self._clock.extend(block.times, n_missing is not None)
         self._next_time = float(block.times[-1]) + 1 / self._info.sfreq
         samples = self._values(block.data.T)
         self._ring.append(samples, events + self._marker_events() + self._triggers(samples, number))
@@ -71,12 +73,14 @@ class FieldTripSink(Sink):
     def _begin(self) -> None:
         self._ring = self._server.begin(self._header)
         self._anchor = self._next_time = None
+        self._clock = FittedClock(self._info.sfreq)
 
     def _marker_events(self) -> list[BufferEvent]:
         sfreq, events = self._info.sfreq, []
         while self._markers:
             marker = self._markers.popleft()
-            sample = self._anchor[0] + (marker.time - self._anchor[1]) * sfreq if self._anchor else 0
+            if (sample := self._clock.sample_at(marker.time, ahead=True)) is None:
+                sample = self._anchor[0] + (marker.time - self._anchor[1]) * sfreq if self._anchor else 0
             events.append(marker_event(marker.text, sample, marker.duration * sfreq))
         return events
 
