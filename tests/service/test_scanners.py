@@ -15,8 +15,9 @@ from support.service import running
 from support.streams import Receiver, free_port, new_address, wait_for
 
 from rtdssp.errors import UserError
+from rtdssp.recordings.readers import open_recording
 from rtdssp.service.settings.config import read_config
-from rtdssp.streams.fieldtrip.header import describe
+from rtdssp.streams.fieldtrip.header import describe, make_header
 from rtdssp.streams.fieldtrip.protocol import Header
 from rtdssp.streams.fieldtrip.res4 import short_name
 
@@ -108,6 +109,9 @@ def test_ctf2ft_needs_no_sensors_and_is_recorded_as_mne_reads_the_dataset(
     triggers = [(note["description"], round(note["onset"] * run.sfreq)) for note in live.annotations]
     assert [t for t in triggers if "rtdssp" not in t[0]] == [(f"{n}/{v}", s) for n, v, s in run.events]
     assert shape[4] == 9 and chunks[7] == run.chunks[7] and 8 not in chunks
+    assert chunks[1] == names_chunk(
+        name.partition("-")[0] for name in file.ch_names
+    )  # as FieldTrip cuts them
     others = mne.pick_types(file.info, meg=False, ref_meg=True, stim=True, misc=True)
     np.testing.assert_allclose(cleaned.T[others], file.get_data(others), rtol=3e-7)
     assert len(mne.chpi.read_head_pos(next(tmp_path.glob("head-*.pos"))))
@@ -185,7 +189,9 @@ def test_replay_of_a_ctf_dataset_sends_what_ctf2ft_would(file_of):
     pause = [] if "simulated" in dataset.name else [("rtdssp/missing", 120, 1201)]  # between its two trials
     assert [event[:3] for event in events if event[0] != "marker"] == run.events + pause
     header = Header(shape[0], shape[3], samples.dtype, chunks)
-    assert_same_measurement(describe("s", header).info.measurement, mne.io.read_raw_ctf(dataset).info)
+    file, served = mne.io.read_raw_ctf(dataset), describe("s", header).info
+    assert_same_measurement(served.measurement, file.info)
+    assert b"-" not in chunks[1] and served.names == file.ch_names
 
 
 def test_replay_of_a_neuromag_file_sends_what_neuromag2ft_would(file_of):
@@ -211,6 +217,19 @@ def test_replay_of_a_neuromag_file_sends_what_neuromag2ft_would(file_of):
     assert values(chunks[10], ">", 222)[0][:56] == values(run.chunks[10], ">", 222)[0][:56]
     header = Header(shape[0], shape[3], run.samples.dtype, chunks)
     assert_same_measurement(describe("s", header).info.measurement, file.info)
+
+
+def test_the_chunk_of_the_hpi_result_has_todays_head_position_and_the_old_fit_is_kept(file_of):
+    stream = open_recording(file_of("megin")).info
+    fitted = stream.measurement["hpi_results"][-1]["coord_trans"]["trans"].copy()
+    (moved := fitted.copy())[2, 3] -= 0.02
+    stream.measurement["dev_head_t"] = mne.Transform("meg", "head", moved)
+    header = make_header(stream)
+    (transform,) = (value for kind, _, value in fif_tags(header.chunks[10]) if kind == 222)
+    np.testing.assert_allclose(np.frombuffer(transform, ">f4", 3, 44), moved[:3, 3], atol=1e-7)
+    served = describe("s", header).info.measurement
+    np.testing.assert_allclose(served["dev_head_t"]["trans"], moved, atol=1e-7)
+    np.testing.assert_allclose(served["hpi_results"][-1]["coord_trans"]["trans"], fitted, atol=1e-7)
 
 
 def test_no_sample_of_306_channels_at_5_khz_is_lost_from_buffer_to_buffer():

@@ -19,8 +19,9 @@ class Run:
     def begin(self, buffer):
         buffer.put_header(self.samples.shape[1], self.sfreq, self.samples.dtype.str[1:], self.chunks)
 
-    def send(self, buffer, size=80):
-        for start in range(0, len(self.samples), size):
+    def send(self, buffer, size=80, dropped=(), first=0, stop=None):
+        """The packets that begin at ``dropped`` are left out, as ctf2ft does when it falls behind."""
+        for start in (k for k in range(first, stop or len(self.samples), size) if k not in dropped):
             buffer.put_samples(self.samples[start : start + size])
             for name, value, sample in self.events:
                 if start <= sample < start + size:

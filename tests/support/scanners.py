@@ -13,7 +13,7 @@ COILS = np.array([[0.105, 0, 0], [0.004, 0.076, 0], [-0.004, -0.076, 0]])
 _TURN, _SHIFT = Rotation.from_euler("zy", [42, 6], degrees=True), np.array([-0.005, -0.004, -0.255])
 
 
-def ctf_dataset(folder, n_times=600, sfreq=600.0, nod=0.0, located=True):
+def ctf_dataset(folder, n_times=600, sfreq=600.0, nod=0.0, located=True, clock=False):
     """Write a dataset of 60 sensors at third order. Halfway through, the head nods by ``nod`` degrees."""
     rng = np.random.default_rng(0)
     height = np.linspace(0.05, 0.98, 60)
@@ -26,10 +26,12 @@ def ctf_dataset(folder, n_times=600, sfreq=600.0, nod=0.0, located=True):
         for k, normal in enumerate(normals)
     ]
     channels += [("EEG001", 9, 2e9, np.array([-0.09, 0.03, 0.07]), np.zeros(3))]
+    channels += [("SCLK01-177", 17, 12_000.0, np.zeros(3), np.zeros(3))] * clock
     channels += [(f"HLC00{c}{a}-4302", 13, 1e6, np.zeros(3), np.zeros(3)) for c in "123" for a in "123"]
 
     res4 = bytearray(1844)
     res4[:7], res4[778:783], res4[1033:1044] = b"MEG42RS", b"09:36", b"29-Apr-2013"
+    res4[1392:1405], res4[1712:1720] = b"Erika Example", b"HN123456"  # the run's title, and the subject
     struct.pack_into(">ihxxddh", res4, 1288, n_times, len(channels), sfreq, n_times / sfreq, 1)
     res4 += struct.pack(">hdiih", 1, 150.0, 1, 1, 0)  # one filter, a low-pass
     res4 += b"".join(name.encode().ljust(32, b"\0") for name, *_ in channels)
@@ -50,6 +52,8 @@ def ctf_dataset(folder, n_times=600, sfreq=600.0, nod=0.0, located=True):
     counts = rng.normal(0, 500, (len(channels), n_times))
     counts[0] = 0
     counts[0, 100:110], counts[0, 300:310] = 3, 7
+    if clock:  # as on a real system, it counts at 12 kHz and has run for hours
+        counts[-10] = 198_511_060 + np.arange(n_times) * 12_000 / sfreq
     later = Rotation.from_euler("y", nod, degrees=True).apply(COILS)
     for start, coils in ((0, COILS), (n_times // 2, later)):
         counts[-9:, start:] = 1e6 * (_TURN.apply(coils) + _SHIFT).reshape(9, 1)

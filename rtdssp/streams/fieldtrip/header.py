@@ -11,6 +11,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
 from rtdssp.geometry.sensors import MEG_KIND, has_position
+from rtdssp.streams.fieldtrip.ctf_losses import CtfRows
 from rtdssp.streams.fieldtrip.neuromag import fif_chunks, read_fif_chunks
 from rtdssp.streams.fieldtrip.notes import Notes
 from rtdssp.streams.fieldtrip.protocol import Chunk, Header
@@ -37,6 +38,8 @@ class Description:
     gains: FloatArray | None = None
     #: This is a CTF system, and ``coils_in`` can find the fiducials that its header lacks.
     lacks_coils: bool = False
+    #: Given if ctf2ft writes to the buffer. A buffer of ours marks its own gaps.
+    ctf: CtfRows | None = None
 
     def stream(self, n_samples: int) -> StreamInfo:
         """Return the description for a reader who joins after ``n_samples``."""
@@ -73,7 +76,11 @@ def describe(name: str, header: Header, coils: FloatArray | None = None) -> Desc
             measurement = read_res4(chunks[Chunk.RES4], header.sfreq, coils)
         else:
             measurement = read_fif_chunks(chunks, header.sfreq)
-        measurement = _picked(measurement, _rows(measurement["ch_names"], names, header, what))
+        rows = _rows(measurement["ch_names"], names, header, what)
+        ctf = _ctf_rows(measurement, rows) if Chunk.RES4 in chunks and not notes.are_ours else None
+        if Chunk.RES4 in chunks and notes.are_ours:  # it has cut the names only for FieldTrip's sake
+            names = None
+        measurement = _picked(measurement, rows)
         listed = measurement["ch_names"]
         measurement["bads"] = [n for k, n in enumerate(listed) if k in notes.bads or n in measurement["bads"]]
         # Both bridges apply the gains to floats, and only to floats.
@@ -91,18 +98,35 @@ def describe(name: str, header: Header, coils: FloatArray | None = None) -> Desc
     placed = Chunk.RES4 in chunks and measurement["ctf_head_t"] is not None
     # Our own buffer has said all that it knows.
     lacks_coils = placed and coils is None and not notes.waits and coil_rows(info.names) is not None
-    return Description(info, gains, lacks_coils)
+    return Description(info, gains, lacks_coils, ctf)
 
 
 def make_header(info: StreamInfo, dtype: str = "<f4") -> Header:
     """Return the header that serves a stream: its names, and the scanner's own chunks or FIF ones."""
-    names = b"".join(name.replace("\0", " ").encode(errors="replace") + b"\0" for name in info.names)
+    names = b"".join(name.replace("\0", " ").encode(errors="replace") + b"\0" for name in _served_names(info))
     bads = tuple(row for row, channel in enumerate(info.channels) if channel.bad)
     coils = fiducials(info.measurement) if Chunk.RES4 in info.chunks else None
     chunks: dict[int, bytes] = {Chunk.NAMES: names, **(info.chunks or _fif_chunks(info))}
-    if info.waits or bads or coils is not None:
+    if info.waits or bads or Chunk.RES4 in chunks:
         chunks[Chunk.NOTES] = Notes(info.waits, bads, coils).encode()
     return Header(len(info.channels), info.sfreq, np.dtype(dtype), chunks)
+
+
+def _served_names(info: StreamInfo) -> list[str]:
+    """FieldTrip cuts the names of a RES4 at their hyphens, and refuses any name that is not among those."""
+    cut = [name.partition("-")[0] for name in info.names]
+    return cut if Chunk.RES4 in info.chunks and len(set(cut)) == len(cut) else info.names
+
+
+def _ctf_rows(measurement: Any, rows: list[int]) -> CtfRows:
+    """``rows`` are the channels of the whole system that the buffer has."""
+    names, places = list(map(short_name, measurement["ch_names"])), {row: k for k, row in enumerate(rows)}
+    triggers = [row for row, kind in enumerate(measurement.get_channel_types()) if kind == "stim"]
+    clock = next((row for row in rows if names[row].startswith("SCLK")), None)
+    tick = 0.0 if clock is None else measurement["chs"][clock]["cal"] * measurement["chs"][clock]["range"]
+    return CtfRows(
+        None if clock is None else places[clock], tick, {names[row]: places.get(row) for row in triggers}
+    )
 
 
 def _fif_chunks(info: StreamInfo) -> dict[int, bytes]:

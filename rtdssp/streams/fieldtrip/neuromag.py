@@ -16,6 +16,7 @@ _N_CHANNELS, _RATE, _CHANNEL, _POINT, _TRANSFORM = 200, 201, 203, 213, 222  # ki
 _DATE, _LOWPASS, _HIGHPASS, _LINE_FREQUENCY = 204, 219, 223, 235
 _PERSONAL = (206, 212, 500, 501)  # the description, the operator, and the project's number and name
 _DEVICE_AND_HEAD = (struct.pack(">ii", 1, 4), struct.pack(">ii", 4, 1))
+_ONE_WAY = 56  # bytes of a transform that come before its inverse
 
 
 def read_fif_chunks(chunks: Mapping[int, bytes], sfreq: float) -> Any:
@@ -38,7 +39,8 @@ def read_fif_chunks(chunks: Mapping[int, bytes], sfreq: float) -> Any:
     newer = [
         *isotrak.branches(_ISOTRAK)[:1],
         *hpi.branches(_HPI_MEASUREMENT)[:1],
-        *hpi.branches(_HPI_RESULT)[:1],
+        # One without points only repeats the head's position, and must not displace the header's fit.
+        *(hpi.branches(_HPI_RESULT)[:1] if hpi.tags(_POINT) or not header.branches(_HPI_RESULT) else ()),
     ]
     if not isotrak.branches(_ISOTRAK) and (points := isotrak.tags(_POINT)):
         newer.append(Branch(_ISOTRAK, [*points]))
@@ -68,11 +70,15 @@ def fif_chunks(measurement: Any) -> dict[int, bytes]:
     heads: list[Tag | Branch] = [
         t for t in info.items if isinstance(t, Tag) and t.content[:8] in _DEVICE_AND_HEAD
     ]
-    header = Branch(_MEASUREMENT, [info.without(branches=[_ISOTRAK, _HPI_RESULT])])
+    # FieldTrip takes the head's position from the last chunk. A fit that no longer holds stays in the first.
+    positions = {tag.content[:_ONE_WAY] for tag in heads if isinstance(tag, Tag)}
+    last_fit = info.branches(_HPI_RESULT)[-1:]
+    fits = [fit for fit in last_fit if any(t.content[:_ONE_WAY] in positions for t in fit.tags(_TRANSFORM))]
+    header = Branch(_MEASUREMENT, [info.without(branches=[_ISOTRAK] + [_HPI_RESULT] * len(fits))])
     chunks: dict[int, bytes] = {Chunk.FIF_HEADER: fif_tags.open_ended(header)}
     if isotrak := info.branches(_ISOTRAK):
         chunks[Chunk.FIF_ISOTRAK] = fif_tags.whole_file(*isotrak)
-    if results := info.branches(_HPI_RESULT)[-1:] or [Branch(_HPI_RESULT, heads)] * bool(heads):
+    if results := fits or [Branch(_HPI_RESULT, heads)] * bool(heads):
         chunks[Chunk.FIF_HPI_RESULT] = fif_tags.whole_file(*results)
     return chunks
 

@@ -18,6 +18,8 @@ class Notes:
     bads: tuple[int, ...] = ()
     #: The nasion and the ears, which a RES4 lacks.
     coils: FloatArray | None = None
+    #: False for the empty notes of another program's buffer.
+    are_ours: bool = True
 
     def encode(self) -> bytes:
         values = {
@@ -34,7 +36,7 @@ class Notes:
         words = chunk.decode("latin-1").split("\0", 256)
         values = dict(zip(words[::2], words[1::2], strict=False))
         if values.get("rtdssp") != _VERSION:
-            return cls()
+            return cls(are_ours=False)
         coils = (
             np.array(values["rtdssp.coils"].split(), float).reshape(3, 3)
             if "rtdssp.coils" in values

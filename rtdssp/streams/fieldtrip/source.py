@@ -9,11 +9,11 @@ from contextlib import closing
 from rtdssp.errors import UserError
 from rtdssp.streams.clock import now
 from rtdssp.streams.fieldtrip.client import Client
-from rtdssp.streams.fieldtrip.cursor import Cursor, NewRunError
+from rtdssp.streams.fieldtrip.cursor import Cursor, NewRunError, read_safely
 from rtdssp.streams.fieldtrip.header import Description, describe
 from rtdssp.streams.fieldtrip.protocol import NEVER, Header, MalformedError
 from rtdssp.streams.fieldtrip.timeline import Timeline
-from rtdssp.streams.model import End, Event, Marker
+from rtdssp.streams.model import End, Event
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,6 @@ class FieldTripSource:
         self._refused: Header | None = None
         self._is_first = True  # the header that we find may be a stale one, of the last patient
         self._announced = self._worked = False
-        self._markers: tuple[Marker, ...] = ()
         self._next_time = -math.inf
         self._complaint = ""
         self.n_malformed = 0
@@ -131,12 +130,13 @@ class FieldTripSource:
                 )
                 held = None
             block = None
-            if cursor.timeline and (n_samples > threshold or n_events != cursor.next_event or self._markers):
-                self._markers += cursor.markers(client, n_events)  # kept in case the connection fails now
+            has_news = n_samples > threshold or n_events != cursor.next_event or cursor.has_markers
+            if cursor.timeline and has_news:
+                cursor.read_events(client, n_samples, n_events)
                 if n_samples > threshold:
                     cursor.timeline.observe(n_samples - 1, arrived)
-                for block in cursor.blocks(client, n_samples, self._markers):
-                    self._markers, self._worked = (), True
+                for block in cursor.blocks(client, n_samples):
+                    self._worked = True
                     if len(block):
                         heard, self._next_time = arrived, block.times[-1] + 1 / cursor.header.sfreq
                     yield block
@@ -148,7 +148,7 @@ class FieldTripSource:
                 yield None
 
     def _leave(self, reason: str) -> Events:
-        self._cursor, self._markers = None, ()
+        self._cursor = None
         yield from self._end(reason)
 
     def _end(self, reason: str) -> Events:
@@ -174,7 +174,7 @@ def _with_coils(
     """Complete a CTF header from the first sample that places the head coils, if one comes soon."""
     deadline, number = now() + _COIL_PATIENCE, start
     while now() < deadline:
-        samples = client.samples(number, number + 1)
+        samples = read_safely(client, header, number, number + 1)
         if samples is not None and (samples.shape[1], samples.dtype) == (header.n_channels, header.dtype):
             if (coils := description.coils_in(samples)) is not None:
                 return describe(description.info.name, header, coils)

@@ -1,6 +1,7 @@
 """Reading a buffer through all that goes wrong with one."""
 
 import struct
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -177,6 +178,22 @@ def test_no_request_begins_where_the_reference_server_reads_out_of_bounds(buffer
         for start, stop in ((0, 99), (99, 100), (100, 101), (101, 150)):
             send(buffer, receiver, start, stop)
     assert numbers(receiver, 150) == list(range(150))
+    assert not any(misplaced(request[1]) for request in buffer.requests if request[0] == GET_DAT)
+
+
+def test_no_request_begins_where_the_count_of_the_rings_turns_is_rounded_down(buffer):
+    ring = 2**29 // (4 * 350)
+
+    def misplaced(first):
+        return not 0 <= first - int(np.float32(first) / np.float32(ring)) * ring <= ring
+
+    assert misplaced(69_409_700) and 69_409_700 % ring == 1
+    buffer.put_header(350, 1000.0, "f4", first=69_409_500)
+    with Receiver(buffer.address) as receiver:
+        receiver.wait_until_subscribed()
+        for start, stop in pairwise([0, *range(195, 205), 250]):
+            buffer.put_samples(counting(start, stop, 350))
+            assert numbers(receiver, stop) == list(range(stop))
     assert not any(misplaced(request[1]) for request in buffer.requests if request[0] == GET_DAT)
 
 
