@@ -42,7 +42,7 @@ def file_of(request, tmp_path):
     return lambda vendor: SIMULATED[vendor](tmp_path)
 
 
-def through_service(run, vendor, tmp_path, monkeypatch):
+def through_service(run, vendor, tmp_path, monkeypatch, n_gaps=0):
     """Return the raw recording, and the output's header and samples, with the settings in services/."""
     monkeypatch.chdir(tmp_path)
     settings, out = read_config(SERVICES / f"{vendor}.toml"), new_address("ft")
@@ -56,7 +56,7 @@ def through_service(run, vendor, tmp_path, monkeypatch):
         with Reader(out) as reader:
             wait_for(lambda: len(reader.events()) >= len(run.events))
             served = reader.header(), reader.samples()
-    assert service.status().counts.gaps == 0
+    assert service.status().counts.gaps == n_gaps
     return mne.io.read_raw_fif("live_raw.fif", allow_maxshield=True), *served
 
 
@@ -99,7 +99,8 @@ def test_ctf2ft_needs_no_sensors_and_is_recorded_as_mne_reads_the_dataset(
 ):
     dataset = file_of("ctf")
     file, run = mne.io.read_raw_ctf(dataset), ctf2ft(dataset, version, flags)
-    live, (shape, chunks), cleaned = through_service(run, "ctf", tmp_path, monkeypatch)
+    n_gaps = int("discontinuous" in dataset.name)  # its clock jumps by 99 s between its two trials
+    live, (shape, chunks), cleaned = through_service(run, "ctf", tmp_path, monkeypatch, n_gaps)
     # The bridge's own gains for electrodes include a factor near 1 that MNE leaves out.
     picks = [k for k, kind in enumerate(file.get_channel_types()) if kind != "eeg" or "G" not in flags]
     np.testing.assert_allclose(live.get_data(picks), file.get_data(picks), rtol=3e-7)
