@@ -2,8 +2,9 @@
 
 import os
 import pickle
-import socket
 import sys
+
+from rtdssp.streams.listening import listen
 
 _NICENESS = 5
 
@@ -13,7 +14,7 @@ def main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a stray print must not reach that pipe
     host, port, token = pickle.load(sys.stdin.buffer)
     try:
-        listener = socket.create_server(("" if host == "*" else host, port))
+        listener = listen(host, port)
     except OSError as error:
         pickle.dump(str(error.strerror).partition(" (while")[0], to_service)
         to_service.flush()

@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 
 from rtdssp.errors import UserError
 from rtdssp.service.status import Status
+from rtdssp.streams.listening import refuse_shadowing
 
 _COUNTERS = {
     "samples_in": "Samples received.",
@@ -124,6 +125,7 @@ def serve_metrics(host: str, port: int, status: Callable[[], Status]) -> Iterato
             """A scraper that hangs up is no news."""
 
     try:
+        refuse_shadowing(host, port)
         server = Server(("" if host == "*" else host, port), Handler)
     except OSError as error:
         raise UserError(

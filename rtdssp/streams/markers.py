@@ -13,7 +13,7 @@ from rtdssp.errors import UserError
 from rtdssp.streams import liblsl, wire
 from rtdssp.streams.address import Address
 from rtdssp.streams.model import Block, Event, Marker, Source, StreamInfo
-from rtdssp.streams.zeromq import connect_input, only_frame, subscriber
+from rtdssp.streams.zeromq import OVERSIZED, connect_input, only_frame, subscriber
 
 log = logging.getLogger(__name__)
 
@@ -108,16 +108,19 @@ class WithMarkers:
                         self._take(sub)
                     else:
                         link.update()
+            if link.abandoned and link.was_admitted:
+                self._count_malformed(OVERSIZED)
 
     def _take(self, sub: zmq.Socket) -> None:
         try:
             message = wire.decode(only_frame(sub, sub.recv(copy=False)))
         except wire.MalformedError as error:
-            self._n_malformed += 1
-            if self._n_malformed.bit_count() == 1:  # ever less often
-                log.warning(
-                    "%s: dropped a malformed marker (%d so far): %s", self._address, self._n_malformed, error
-                )
+            self._count_malformed(f"dropped a malformed marker: {error}")
             return
         assert isinstance(message, wire.MarkerMessage)
         self._waiting.append(Marker(message.time, message.text, message.duration))
+
+    def _count_malformed(self, text: str) -> None:
+        self._n_malformed += 1
+        if self._n_malformed.bit_count() == 1:  # ever less often
+            log.warning("%s: %s (%d so far)", self._address, text, self._n_malformed)

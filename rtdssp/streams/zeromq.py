@@ -1,11 +1,12 @@
 """ZeroMQ, in and out. Outputs bind and inputs connect."""
 
+import errno
 import logging
 import os
 import socket
 import uuid
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,10 +14,11 @@ import zmq
 
 from rtdssp.errors import UserError
 from rtdssp.streams import wire
-from rtdssp.streams.address import LOOPBACK
+from rtdssp.streams.address import LOOPBACK, Address
 from rtdssp.streams.clock import ClockMap, OneWayOffset, now
 from rtdssp.streams.curve import Keys
 from rtdssp.streams.limits import MAX_MESSAGE_BYTES
+from rtdssp.streams.listening import refuse_shadowing
 from rtdssp.streams.model import Block, End, Event, Marker, Sink, StreamInfo
 from rtdssp.streams.zeromq_link import Link
 
@@ -30,6 +32,10 @@ _LINGER_MS = 1000
 _INFO_INTERVAL = 1.0
 _COMPLAINT_INTERVAL = 5.0
 _LONGEST_SUBSCRIPTION = 2**16  # a subscriber has nothing else to send
+OVERSIZED = (
+    f"dropped a message that is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB, or is not ZeroMQ's. That "
+    "closes the connection, and what is sent until it is open again is lost. Send shorter messages"
+)
 
 
 def make_socket(context: zmq.Context, kind: int, endpoint: str) -> zmq.Socket:
@@ -158,8 +164,11 @@ class ZmqSource:
             if not subscribed and self._run is not None:
                 sub.subscribe(b"")
                 subscribed = True
-        self._complain(f"reconnecting after a refusal or a message over {MAX_MESSAGE_BYTES >> 20} MiB")
-        self.n_malformed += link.was_admitted
+        if link.was_admitted:
+            self.n_malformed += 1
+            self._complain(OVERSIZED)
+        else:
+            self._complain("the sender has refused the connection; trying again")
 
     def _interpret(self, frame: memoryview) -> list[Event]:
         run = self._run
@@ -218,11 +227,14 @@ class ZmqSink(Sink):
         self._flowing = False
         self._topics: set[bytes] = set()
         try:
+            if place := Address("zmq", endpoint).host_port:
+                with suppress(socket.gaierror):  # libzmq also takes an interface's name
+                    refuse_shadowing(*place)
             self._socket.bind(endpoint)
-        except zmq.ZMQError as error:
+        except (zmq.ZMQError, OSError) as error:
             self.close()
             way_out = "Choose another port, or stop the program that holds it"
-            if error.errno != zmq.EADDRINUSE:
+            if error.errno not in (zmq.EADDRINUSE, errno.EADDRINUSE):
                 way_out = "An output needs an address of this machine, such as tcp://127.0.0.1:5555"
             raise UserError(
                 f"cannot publish on {endpoint}: {zmq.strerror(error.errno or 0)}. {way_out}."

@@ -17,6 +17,7 @@ _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
 )
+_RETRY_WITHIN = 0.04  # seconds
 _BYTES_RECEIVED = struct.Struct("128xQ")  # tcpi_bytes_received, in Linux's struct tcp_info
 
 
@@ -45,11 +46,14 @@ class Link:
             if event == zmq.EVENT_CONNECTED:
                 self._descriptor, self._received_at_rest = int(message["value"]), None
             elif event == zmq.EVENT_DISCONNECTED:
-                self.down, self._descriptor = True, None
+                self._descriptor = None
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self.down = True
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.down, self.was_admitted = False, True
-        # After an ordinary disconnection libzmq announces its retry at once.
-        given_up = self._disconnected_at is not None and now() - self._disconnected_at > 0.25
+        # After an ordinary disconnection libzmq announces its retry at once. After an oversized message,
+        # when the sender is still there, it never tries again.
+        given_up = self._disconnected_at is not None and now() - self._disconnected_at > _RETRY_WITHIN
         self.abandoned = given_up or self._is_flooded()
 
     def _is_flooded(self) -> bool:

@@ -58,7 +58,7 @@ def test_malformed_messages_are_counted_and_dropped(pair):
     assert receiver.source.n_malformed == 4
 
 
-def test_the_subscription_outlives_an_oversized_message(pair):
+def test_the_subscription_outlives_an_oversized_message(pair, caplog):
     sender, receiver = pair
     sender.greet()
     sender.data(0, 2)
@@ -68,6 +68,7 @@ def test_the_subscription_outlives_an_oversized_message(pair):
     sender.data(2, 2)
     assert receiver.samples(4).data[0].tolist() == [0, 1, 2, 3]
     assert receiver.source.n_malformed == 1
+    assert not receiver.ends and len(receiver.infos) == 1 and "over the limit of 32 MiB" in caplog.text
 
 
 def test_the_index_reveals_one_lost_sample(pair):
@@ -182,4 +183,4 @@ def test_marker_stream_outlives_bad_messages():
             while publisher.recv()[0] != 1:  # until it subscribes again
                 pass
             publisher.send(b"mark {}\n")
-            wait_for(lambda: source.n_malformed == 2)
+            wait_for(lambda: source.n_malformed == 3)
