@@ -65,7 +65,8 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
         page = stack.enter_context(staged(job.report, settings.overwrite)) if job.report else None
         with ExitStack() as outputs:
             sink = outputs.enter_context(whole_file(output, settings.overwrite))
-            recording = as_written(open_input(source, settings.sensors, job.reading), source, output)
+            recording = open_input(source, settings.sensors, job.reading, settings.anonymize)
+            recording = as_written(recording, source, output)
             if recording.info.history:
                 _convert(job, recording, sink, stop)
             elif isinstance(recording, TrialsRecording):
@@ -80,14 +81,15 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
 
             mode = "cleaned offline" if job.offline or not streamed else "cleaned as if live"
             facts = [mode, f"written to {output.name}"]
-            write_report(page, summary, source.resolve().name, facts, warnings.entries())
+            title = output.name if settings.anonymize else source.resolve().name
+            write_report(page, summary, title, facts, warnings.entries())
     if job.report:
         log.info("wrote %s", job.report)
     return Outcome(summary, warnings.entries(), streamed)
 
 
 def _convert(job: Job, recording: Recording, sink: Sink, stop: threading.Event) -> None:
-    flags = {name.replace("_", "-") for name in job.settings.model_fields_set} - {"overwrite"}
+    flags = {name.replace("_", "-") for name in job.settings.model_fields_set} - {"overwrite", "anonymize"}
     if ignored := sorted(flags | ({"report"} if job.report else set())):
         raise UserError(
             f"{job.source} is cleaned already, so --{ignored[0]} cannot apply. "

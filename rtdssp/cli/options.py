@@ -47,13 +47,17 @@ def file_options(function: Callable) -> Callable:
     return command
 
 
-def open_input(path: Path, sensors: str | None, reading: Mapping[str, Any]) -> "Recording":
+def open_input(path: Path, sensors: str | None, reading: Mapping[str, Any], anonymize: bool) -> "Recording":
     from rtdssp.recordings.readers import open_recording
     from rtdssp.recordings.readers.plain import Hints
     from rtdssp.recordings.readers.sensors import resolve_sensors
+    from rtdssp.streams.anonymous import anonymous
 
     hints = Hints(reading["sfreq"], reading["unit"], reading["channels_in"])
-    return open_recording(path, reading["stream"], resolve_sensors(sensors) if sensors else None, hints)
+    recording = open_recording(path, reading["stream"], resolve_sensors(sensors) if sensors else None, hints)
+    if anonymize:
+        recording.info = anonymous(recording.info)
+    return recording
 
 
 def setting_options(settings: type[FilterSettings], *only: str) -> Callable[[Callable], Callable]:

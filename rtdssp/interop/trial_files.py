@@ -23,11 +23,12 @@ from rtdssp.service.processors.base import find_channel, warnings_logged
 from rtdssp.service.processors.cautions import about_references
 from rtdssp.service.processors.record import Record
 from rtdssp.service.settings.fields import FilterSettings
+from rtdssp.streams.anonymous import anonymous_measurement
 
 log = logging.getLogger(__name__)
 
 _OPTIONS = {field.name for field in fields(Options)}
-_APPLICABLE = _OPTIONS | {"sensors", "forward", "source_space", "bad", "overwrite"}
+_APPLICABLE = _OPTIONS | {"sensors", "forward", "source_space", "bad", "overwrite", "anonymize"}
 
 
 @contextmanager
@@ -64,6 +65,9 @@ def cleaned_trial_file(
     cleaned = iter(instance for instance, _ in results)
     entries = [next(cleaned) if is_field(entry) else _as_it_is(entry) for entry in recording.entries]
     for entry in entries:
+        if settings.anonymize:
+            entry.info = anonymous_measurement(entry.info)
+            entry.set_meas_date(entry.info["meas_date"])  # the annotations of epochs have it too
         entry.info["bads"] = list(info["bads"])
         add_history(entry.info, record.as_json())
     with staged(output, settings.overwrite) as path:

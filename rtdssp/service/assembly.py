@@ -22,6 +22,7 @@ from rtdssp.service.outputs import Outputs
 from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.recorder import Recorder
 from rtdssp.service.settings.fields import FilterSettings, RunSettings
+from rtdssp.streams.anonymous import Anonymous
 from rtdssp.streams.curve import Keys, load_keys
 from rtdssp.streams.endpoints import open_sink, open_source
 from rtdssp.streams.given_unit import WithUnit
@@ -33,7 +34,8 @@ def live_source(settings: RunSettings, keys: Keys | None) -> Source:
     source = open_source(settings.source, keys)
     if settings.marker_stream:
         source = WithMarkers(source, settings.marker_stream)
-    return WithUnit(source, settings.unit, resolve_sensors(settings.sensors) if settings.sensors else None)
+    source = WithUnit(source, settings.unit, resolve_sensors(settings.sensors) if settings.sensors else None)
+    return Anonymous(source) if settings.anonymize else source
 
 
 @contextmanager
@@ -94,6 +96,8 @@ def file_service(
 
 def tune_interpreter() -> None:
     """Trade throughput for latency in the whole process. Call it once everything is imported."""
-    sys.setswitchinterval(0.0005)  # by default another thread can hold the loop up for 5 ms
+    # By default another thread can hold the loop up for 5 ms. Windows waits in whole milliseconds, and with
+    # less than one a waiting thread spins.
+    sys.setswitchinterval(0.001 if sys.platform == "win32" else 0.0005)
     gc.collect()
     gc.freeze()  # a full collection over Numba's and MNE's objects takes longer than the budget

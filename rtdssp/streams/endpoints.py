@@ -19,6 +19,8 @@ def open_source(address: Address, keys: Keys | None = None) -> Source:
             return ZmqSource(address.target, keys)
         case "ft":
             host, port = parse_host_port(address.target)
+            if address.writes:
+                raise UserError(f"{address} is an output. To read that buffer, use ft://{address.target}.")
             if host == "*":
                 raise UserError(f"cannot connect to {address}. An input needs the buffer's own address.")
             return FieldTripSource(host, port)
@@ -38,6 +40,5 @@ def open_sink(address: Address, keys: Keys | None = None, res4: bytes | None = N
         case "zmq":
             return ZmqSink(address.target, keys)
         case "ft":
-            host, port = parse_host_port(address.target)
-            return CtfBridge(host, port, res4) if res4 else FieldTripSink(host, port)
+            return CtfBridge(address, res4) if res4 else FieldTripSink(address)
     raise UserError(f"{address} is a file, not a live stream. Use lsl://NAME or tcp://127.0.0.1:PORT.")

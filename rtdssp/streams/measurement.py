@@ -16,7 +16,7 @@ from rtdssp.streams.sensors import described_sensors, is_sensor
 log = logging.getLogger(__name__)
 
 #: What names a person or a folder. Files keep it. A live stream, which anyone may read, does not.
-_PERSONAL = (
+PERSONAL = (
     *("subject_info", "experimenter", "description", "proj_name", "proj_id"),
     *("meas_file", "mri_file", "working_dir", "command_line"),
 )
@@ -70,7 +70,7 @@ def encode(measurement: Any, personal: bool = False) -> str:
         owner[_SPARSE] = owner[_SPARSE].toarray()
     entries = measurement.to_json_dict()
     if not personal:
-        entries.update({key: None for key in _PERSONAL if key in entries})
+        entries.update({key: None for key in PERSONAL if key in entries})
         for step in entries["proc_history"]:
             step.pop("experimenter", None)
     text = json.dumps(entries, separators=(",", ":"))

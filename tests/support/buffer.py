@@ -17,6 +17,7 @@ GET_HDR, GET_DAT, GET_EVT, GET_OK, GET_ERR, WAIT_DAT, WAIT_OK = (
     0x402,
     0x404,
 )
+PUT_HDR, PUT_DAT, PUT_EVT = 0x101, 0x102, 0x103
 NEVER = 0xFFFFFFFF
 
 
@@ -31,6 +32,14 @@ def read_exactly(link, size):
 
 def names_chunk(names):
     return b"".join(name.encode() + b"\0" for name in names)
+
+
+def chunks_of(content, order):
+    chunks = {}
+    while content:
+        kind, size = struct.unpack_from(f"{order}II", content)
+        chunks[kind], content = content[8 : 8 + size], content[8 + size :]
+    return chunks
 
 
 class Buffer:
@@ -98,10 +107,14 @@ class Buffer:
         with link, suppress(OSError):
             while True:
                 _, command, size = struct.unpack("<HHI", read_exactly(link, 8))
-                numbers = struct.unpack(f"<{size // 4}I", read_exactly(link, size))
+                content, is_write = read_exactly(link, size), command < GET_HDR
+                numbers = () if is_write else struct.unpack(f"<{size // 4}I", content)
                 self.requests.append((command, *numbers))
                 with self.lock:
-                    payload = self._answer(command, numbers) if self._header else None
+                    if is_write:
+                        payload = self._take(command, content)
+                    else:
+                        payload = self._answer(command, numbers) if self._header else None
                 code = (command & 0xFF00) + (5 if payload is None else 4)
                 reply = self.tamper(
                     command, struct.pack("<HHI", 1, code, len(payload or b"")) + (payload or b"")
@@ -110,6 +123,24 @@ class Buffer:
                     link.sendall(reply[:8])
                     reply = reply[8:]
                 link.sendall(reply)
+
+    def _take(self, command, content):
+        dtypes = {number: name for name, number in TYPES.items()}
+        if command == PUT_HDR:
+            n_channels, _, _, sfreq, kind, _ = struct.unpack_from("<IIIfII", content)
+            self.put_header(n_channels, sfreq, dtypes[kind], chunks_of(content[24:], "<"))
+        elif self._header is None:
+            return None
+        elif command == PUT_DAT:
+            n_channels, n_times, kind, size = struct.unpack_from("<IIII", content)
+            if (n_channels, kind, size) != (self._header[0], self._header[2], len(content) - 16):
+                return None
+            self.put_samples(np.frombuffer(content[16:], "<" + dtypes[kind]).reshape(n_times, n_channels))
+        while command == PUT_EVT and content:
+            size = 32 + struct.unpack_from("<I", content, 28)[0]
+            self._events.append(content[:size])
+            content = content[size:]
+        return b""
 
     def _counts(self):
         return self._first + len(self._samples), len(self._events)
@@ -166,11 +197,7 @@ class Reader:
         code, payload = self.ask(GET_HDR)
         if code != GET_OK:
             return None
-        chunks, rest = {}, payload[24:]
-        while rest:
-            kind, size = struct.unpack_from(f"{self.order}II", rest)
-            chunks[kind], rest = rest[8 : 8 + size], rest[8 + size :]
-        return struct.unpack_from(f"{self.order}IIIfI", payload), chunks
+        return struct.unpack_from(f"{self.order}IIIfI", payload), chunks_of(payload[24:], self.order)
 
     def wait(self, n_samples, n_events=NEVER, milliseconds=30_000):
         code, payload = self.ask(WAIT_DAT, n_samples, n_events, milliseconds)

@@ -60,6 +60,7 @@ def _verdicts(settings: RunSettings, seconds: float, patience: float) -> Iterato
         yield from [stream.check_events(processor, settings)] if settings.events else ()
     if trial.blocks:
         yield from (stream.check_block_size(trial, settings), stream.check_head(head, settings))
+    yield from outputs.check_privacy(settings, trial.info)
     yield from outputs.check_disk(settings, trial.info)
 
 

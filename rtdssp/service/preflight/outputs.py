@@ -5,7 +5,7 @@ import shutil
 import socket
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,9 @@ from rtdssp.files.paths import check_writable
 from rtdssp.service.preflight.verdict import Verdict
 from rtdssp.service.settings.fields import RunSettings
 from rtdssp.streams.address import Address
+from rtdssp.streams.fieldtrip.sink import about_the_patient
+from rtdssp.streams.fieldtrip.writer import connect
+from rtdssp.streams.listening import cause_of, listen
 from rtdssp.streams.model import StreamInfo
 from rtdssp.streams.zeromq import refuse_takeover
 
@@ -41,17 +44,15 @@ def check_files(settings: RunSettings) -> Verdict:
 
 def check_ports(settings: RunSettings) -> Verdict:
     addresses = [out for out in (*settings.out, *settings.out_average) if out.kind != "file"]
-    places = [(str(address), address.host_port) for address in addresses]
+    places = [(str(address), address.host_port) for address in addresses if not address.writes]
     places += [("the monitor", settings.monitor), ("the metrics", settings.metrics)]
     with ExitStack() as held:  # all at once, so that two outputs on one port show
         for name, (host, port) in ((name, place) for name, place in places if place):
             try:
-                held.enter_context(socket.create_server(("" if host == "*" else host, port)))
+                held.enter_context(listen(host, port))
             except (OSError, TypeError) as error:
-                number = getattr(error, "errno", 0) or 0
-                cause = os.strerror(number) if number > 0 else "no such host"
                 return Verdict(
-                    "ports", "FAILED", f"{name} cannot have {host}:{port}: {cause}. Choose another."
+                    "ports", "FAILED", f"{name} cannot have {host}:{port}: {cause_of(error)}. Choose another."
                 )
     for address in addresses:
         if problem := _problem_of(address):
@@ -61,9 +62,13 @@ def check_ports(settings: RunSettings) -> Verdict:
 
 
 def _problem_of(address: Address) -> Verdict | None:
-    """Look at an output that has a name in place of a port."""
+    """Look at an output that takes no port of this machine."""
     try:
-        if address.kind == "lsl":
+        if address.writes and address.host_port:
+            with closing(connect(*address.host_port)) as buffer:
+                if (counts := buffer.wait(0, 0, 0)) and counts[0]:
+                    return Verdict("ports", "WARNING", f"{address} holds samples, which `run` will replace")
+        elif address.kind == "lsl":
             from rtdssp.streams.lsl import resolve
 
             if resolve(address.target, 1.0):
@@ -76,6 +81,11 @@ def _problem_of(address: Address) -> Verdict | None:
     except UserError as error:
         return Verdict("ports", "FAILED", str(error))
     return None
+
+
+def check_privacy(settings: RunSettings, info: StreamInfo) -> Iterator[Verdict]:
+    if cautions := [caution for out in settings.out if (caution := about_the_patient(out, info.chunks))]:
+        yield Verdict("privacy", "WARNING", f"{cautions[0]}.")
 
 
 def check_disk(settings: RunSettings, info: StreamInfo) -> Iterator[Verdict]:

@@ -49,10 +49,17 @@ from rtdssp.service.settings.types import (
     source_space_files,
     split_condition,
 )
-from rtdssp.streams.address import Address, parse_address, require_zmq
+from rtdssp.streams.address import Address, is_same_port, parse_address, require_zmq
 
 _HISTORY_VERSION = 1
-_NO_PART_IN_CLEANING = {"overwrite", "save_filter", "save_average", "save_head_pos", "head_limit"}
+_NO_PART_IN_CLEANING = {
+    "overwrite",
+    "anonymize",
+    "save_filter",
+    "save_average",
+    "save_head_pos",
+    "head_limit",
+}
 
 
 def _setting(default: Any, metavar: str, text: str, **more: Any) -> Any:
@@ -162,6 +169,9 @@ class FilterSettings(BaseModel):
         HEAD_LIMIT, "DISTANCE", "Warn when the head is this far from where it started: metres, or as in 5mm."
     )
     gap_tolerance: ShortSeconds = _setting(0.025, "SECONDS", "A larger jump in the timestamps is a gap.")
+    anonymize: bool = _setting(
+        False, "", "Leave the patient's and the operator's details, and the date, out of every output."
+    )
     overwrite: bool = _setting(False, "", "Replace output files that exist.")
 
     @classmethod
@@ -190,9 +200,14 @@ class FilterSettings(BaseModel):
         """Return the record of how data was cleaned, for the files that hold it."""
         names = set(FilterSettings.model_fields) - _NO_PART_IN_CLEANING
         settings = self.model_dump(mode="json", by_alias=True, include=names)
-        return json.dumps(
+        history = json.dumps(
             {"version": _HISTORY_VERSION, "cleaned_by": f"rtdssp {version('rtdssp')}", "settings": settings}
         )
+        if not self.anonymize:
+            return history
+        from rtdssp.streams.anonymous import anonymous_history  # `rtdssp --help` does not wait for NumPy
+
+        return anonymous_history(history)
 
     def files_read(self) -> set[Path]:
         """Return the inputs that no output may replace. Only a newer filter may replace a loaded one."""
@@ -250,7 +265,8 @@ class RunSettings(FilterSettings):
     out: Annotated[tuple[Output, ...], BeforeValidator(as_list)] = _setting(
         ...,
         "ADDRESS",
-        "Where cleaned data goes: an address as for --in, or a .xdf or .fif file. Repeatable.",
+        "Where cleaned data goes: an address as for --in, ft+write://HOST:PORT for a buffer that is "
+        "running, or a .xdf or .fif file. Repeatable.",
         min_length=1,
     )
     unit: Unit | None = _setting(None, "UNIT", "The sensors' unit, such as fT, if the stream gives none.")
@@ -297,6 +313,9 @@ class RunSettings(FilterSettings):
         for address in (self.source, self.marker_stream):
             if address in (*self.out, *targets):
                 raise ValueError(f"{address} is both the input and an output. Give the output another name")
+        for address in targets:
+            if address.writes and is_same_port(address, self.source):
+                raise ValueError(f"{address} would overwrite the input. Write to another buffer")
         if self.marker_stream and (self.marker_stream == self.source or self.marker_stream.kind == "ft"):
             raise ValueError("for the markers that come with the samples, write --events markers")
         if (place := self.source.host_port) and is_loopback(place[0]):

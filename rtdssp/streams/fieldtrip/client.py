@@ -1,4 +1,4 @@
-"""One connection to a buffer, and the four questions that a reader asks of it."""
+"""One connection to a buffer, with the questions that a reader asks of it and what a writer puts there."""
 
 import socket
 import struct
@@ -10,6 +10,11 @@ from rtdssp.streams.fieldtrip.protocol import BufferEvent, Command, Header, Malf
 from rtdssp.streams.limits import MAX_MESSAGE_BYTES
 
 _PATIENCE = 2.0  # seconds without a byte of an awaited reply, after which the server's host is taken for dead
+_ANSWERS = {  # by the high byte of a command
+    1: (Command.PUT_OK, Command.PUT_ERR),
+    2: (Command.GET_OK, Command.GET_ERR),
+    4: (Command.WAIT_OK, Command.WAIT_ERR),
+}
 
 
 class Client:
@@ -48,17 +53,30 @@ class Client:
         reply = self._ask(Command.GET_EVT, start, stop - 1)
         return None if reply is None else protocol.decode_events(reply)
 
+    def put_header(self, header: Header) -> None:
+        self._put(Command.PUT_HDR, protocol.encode_header(header, "<"))
+
+    def put_samples(self, header: Header, values: bytes) -> None:
+        self._put(Command.PUT_DAT, protocol.encode_data(header, values))
+
+    def put_events(self, events: list[BufferEvent]) -> None:
+        self._put(Command.PUT_EVT, protocol.encode_events(events, "<"))
+
     def close(self) -> None:
         self._link.close()
 
     def _ask(self, command: Command, *numbers: int) -> memoryview | None:
-        self._link.sendall(protocol.message(command, struct.pack(f"<{len(numbers)}I", *numbers)))
+        return self._request(command, struct.pack(f"<{len(numbers)}I", *numbers))
+
+    def _put(self, command: Command, payload: bytes) -> None:
+        if self._request(command, payload) is None:
+            raise ConnectionError("it refuses what is written, so it is read-only or another program uses it")
+
+    def _request(self, command: Command, payload: bytes) -> memoryview | None:
+        self._link.sendall(protocol.message(command, payload))
         prefix = protocol.receive(self._link, protocol.PREFIX_SIZE)
         version, answer, size = struct.unpack("<" + protocol.PREFIX, prefix)
-        waited = command == Command.WAIT_DAT
-        granted, declined = (
-            (Command.WAIT_OK, Command.WAIT_ERR) if waited else (Command.GET_OK, Command.GET_ERR)
-        )
+        granted, declined = _ANSWERS[command >> 8]
         if version != protocol.VERSION or answer not in (granted, declined):
             raise MalformedError("the reply is not that of a FieldTrip buffer")
         if size > MAX_MESSAGE_BYTES:

@@ -83,6 +83,12 @@ def fif_chunks(measurement: Any) -> dict[int, bytes]:
     return chunks
 
 
+def identifies(header: bytes) -> bool:
+    """Tell whether the chunk of the header has a subject, a description, an operator or a project."""
+    root = fif_tags.parse(header)
+    return any(branch.items for branch in root.branches(_SUBJECT)) or any(map(root.tags, _PERSONAL))
+
+
 def _inside(branch: Branch) -> list[Tag | Branch]:
     """Return the items of a branch, with those of its measurement and measurement info in their place."""
     items: list[Tag | Branch] = []

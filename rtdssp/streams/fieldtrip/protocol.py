@@ -113,6 +113,11 @@ def data_reply_start(n_times: int, header: Header, order: str) -> bytes:
     return struct.pack(order + PREFIX, VERSION, Command.GET_OK, len(shape) + size) + shape
 
 
+def encode_data(header: Header, values: bytes) -> bytes:
+    n_times = len(values) // (header.n_channels * header.dtype.itemsize)
+    return data_reply_start(n_times, header, "<")[PREFIX_SIZE:] + values
+
+
 def decode_data(payload: memoryview) -> np.ndarray:
     """Return the samples, (n_times, n_channels), without a copy."""
     (n_channels, n_times, number, size), rest = _take(_DATA, payload, "a block of samples")

@@ -21,6 +21,8 @@ from rtdssp.streams.measurement import with_entries
 
 _MEG, _EEG = 5, 9  # sensor types
 _TIME, _DATE, _N_TIMES, _N_CHANNELS, _RATE, _TEXT_SIZE, _TEXT = 778, 1033, 1288, 1292, 1296, 1836, 1844
+_N_AVERAGED = 776
+_TYPED = ((520, _N_AVERAGED), (1360, 1648), (1712, 1776))
 _NAME = np.dtype("S32")
 _SENSOR = np.dtype(
     {
@@ -74,6 +76,22 @@ def read_res4(content: bytes, sfreq: float, coils: FloatArray | None = None) -> 
     cardinal = mne.io.constants.FIFF.FIFFV_POINT_CARDINAL
     points = [point for point in measurement["dig"] or () if point["kind"] != cardinal]
     return with_entries(measurement, subject_info=None, dig=points or None, hpi_results=[])
+
+
+def anonymous(content: bytes, date: datetime) -> bytes:
+    """Return a RES4 with none of its texts, and with ``date`` for its own."""
+    edited = bytearray(content)
+    _drop_texts(edited)
+    edited[_N_AVERAGED:_TIME] = content[_N_AVERAGED:_TIME]
+    for start, text in ((_TIME, f"{date:%H:%M}"), (_DATE, f"{date:%d/%m/%Y}")):
+        edited[start : start + len(text)] = text.encode()
+    return bytes(edited)
+
+
+def identifies(content: bytes) -> bool:
+    """Tell whether a RES4 has a description, a run's name or title, a subject or an operator."""
+    text_size = int.from_bytes(content[_TEXT_SIZE : _TEXT_SIZE + 4])
+    return any(content[start:stop].strip(b"\0 \n") for start, stop in (*_TYPED, (_TEXT, _TEXT + text_size)))
 
 
 def _tables(content: bytearray) -> tuple[list[bytes], np.ndarray, np.ndarray]:

@@ -61,6 +61,12 @@ class Ring:
             content += self._samples[: last - len(self._samples)].tobytes()
         return content if start >= self.oldest else None
 
+    def events_from(self, start: int) -> list[tuple[int, BufferEvent]]:
+        """Return the events from number ``start`` that are still held, each with its number."""
+        with self._changed:
+            n_events, oldest = self.counts[1], self.counts[1] - len(self._events)
+            return [(k, self._events[k - oldest]) for k in range(max(start, oldest), n_events)]
+
     def events(self, span: tuple[int, int] | None) -> list[BufferEvent]:
         """Return the events from the first of ``span`` up to the second, or none unless all are held."""
         with self._changed:

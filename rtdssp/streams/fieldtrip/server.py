@@ -1,7 +1,6 @@
 """A buffer that clients can only read. Each client has a thread, so a slow one holds up nobody else."""
 
 import logging
-import os
 import select
 import socket
 import struct
@@ -17,6 +16,7 @@ from rtdssp.streams.fieldtrip import protocol
 from rtdssp.streams.fieldtrip.protocol import NEVER, Command, Header
 from rtdssp.streams.fieldtrip.ring import Ring
 from rtdssp.streams.limits import MAX_MESSAGE_BYTES
+from rtdssp.streams.listening import cause_of, listen
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +38,12 @@ _READS = {Command.GET_HDR: (0,), Command.GET_DAT: (0, 8), Command.GET_EVT: (0, 8
 class Server:
     def __init__(self, host: str, port: int) -> None:
         try:
-            self._listener = socket.create_server(("" if host == "*" else host, port))
-        except (OSError, TypeError) as error:  # the second is a host's name that cannot be one
-            cause = os.strerror(number) if (number := getattr(error, "errno", 0) or 0) > 0 else "no such host"
+            self._listener = listen(host, port)
+        except (OSError, TypeError) as error:
             raise UserError(
-                f"cannot serve a buffer on ft://{host}:{port}: {cause}. Give a free port of this machine; "
-                "the scanner's own buffer usually has 1972."
+                f"cannot serve a buffer on ft://{host}:{port}: {cause_of(error)}. Give a free port of this "
+                "machine; the scanner's own buffer usually has 1972. To write to a buffer that is running, "
+                "use ft+write://."
             ) from None
         self._listener.settimeout(_TICK)
         self.ring: Ring | None = None

@@ -2,16 +2,19 @@
 
 import logging
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from rtdssp.streams.address import LOOPBACK
+from rtdssp.streams.address import Address
+from rtdssp.streams.anonymous import identifies
 from rtdssp.streams.fieldtrip.events import LARGEST, MISSING, marker_event
 from rtdssp.streams.fieldtrip.header import make_header
 from rtdssp.streams.fieldtrip.protocol import BufferEvent, Chunk, Header
 from rtdssp.streams.fieldtrip.res4 import short_name
 from rtdssp.streams.fieldtrip.server import Server
+from rtdssp.streams.fieldtrip.writer import Writer
 from rtdssp.streams.fitted_clock import FittedClock
 from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
 from rtdssp.streams.units import to_si
@@ -22,22 +25,34 @@ _MOST_WAITING = 2000
 _JITTER = 0.025  # seconds by which a recording's timestamps may step without a gap
 
 
+def about_the_patient(address: Address, chunks: Mapping[int, bytes]) -> str | None:
+    """Return a warning if an output would give the patient's details to the network. Only a buffer can."""
+    if not (address.is_open_buffer and identifies(chunks)):
+        return None
+    return (
+        f"{address} gives the scanner's header, with the patient's details, to anyone who can reach it. "
+        "Add --anonymize"
+    )
+
+
 class FieldTripSink(Sink):
     """Serves single-precision samples in SI units, which is all that the buffer's readers expect."""
 
-    def __init__(self, host: str, port: int) -> None:
-        self._server = Server(host, port)
+    def __init__(self, address: Address) -> None:
+        assert address.host_port is not None
+        self._address = address
+        self._server = Writer(*address.host_port) if address.writes else Server(*address.host_port)
         self._anchor: tuple[int, float] | None = None  # a sample's number and its time
         self._next_time: float | None = None
         self._markers: deque[Marker] = deque(maxlen=_MOST_WAITING)
-        if host != LOOPBACK:
-            log.warning(
-                "anyone who can reach ft://%s:%d can read it: a buffer has no authentication", host, port
-            )
+        if address.is_open_buffer:
+            log.warning("anyone who can reach %s can read it: a buffer has no authentication", address)
 
     def open(self, info: StreamInfo) -> None:
         self._markers.clear()
         self._info, self._header = info, self._make_header(info)
+        if caution := about_the_patient(self._address, self._header.chunks):
+            log.warning("%s", caution)
         factors = to_si(channel.unit for channel in info.channels)
         self._factors = None if (factors == 1).all() else factors
         self._begin()
@@ -106,8 +121,8 @@ class FieldTripSink(Sink):
 class CtfBridge(FieldTripSink):
     """Serves a CTF dataset as ctf2ft does: its RES4, integer counts, and an event for each trigger."""
 
-    def __init__(self, host: str, port: int, res4: bytes) -> None:
-        super().__init__(host, port)
+    def __init__(self, address: Address, res4: bytes) -> None:
+        super().__init__(address)
         self._res4 = res4
 
     def _make_header(self, info: StreamInfo) -> Header:
