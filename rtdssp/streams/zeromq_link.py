@@ -17,7 +17,7 @@ _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
 )
-_RETRY_WITHIN = 0.04  # seconds
+_RETRY_WITHIN = 0.09  # seconds, with room for a busy machine
 _BYTES_RECEIVED = struct.Struct("128xQ")  # tcpi_bytes_received, in Linux's struct tcp_info
 
 
