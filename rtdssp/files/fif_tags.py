@@ -4,6 +4,7 @@ A file is a chain of tags: four big-endian integers (kind, type, size, next), th
 """
 
 import gzip
+import math
 import re
 import shutil
 import struct
@@ -13,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 _HEAD = struct.Struct(">iiii")
-_FILE_ID, _BLOCK_END, _FILE_NAME, _FILE_NUMBER = 100, 105, 118, 117
-_CHANNEL, _RANGE, _CAL = 203, 253, 254
+_FILE_ID, _BLOCK_START, _BLOCK_END, _FILE_NAME, _FILE_NUMBER = 100, 104, 105, 118, 117
+_RATE, _CHANNEL, _RANGE, _CAL = 201, 203, 253, 254
 _MEASUREMENT_INFO = struct.pack(">i", 101)
 _RANGE_IN_CHANNEL = 12  # bytes; cal follows it
 _LONGEST_NAME = 4096
+_SHORTEST = 128  # bytes, within which the first block begins
 
 
 def is_fif(path: Path) -> bool:
@@ -32,6 +34,23 @@ def require_fif_start(path: Path) -> None:
         raise ValueError("it is not a FIF file, despite its name")
     if len(kinds) < 2:
         raise ValueError("it is truncated")
+
+
+def require_whole_fif(path: Path) -> None:
+    """Raise if the file ends within a block, or if its sampling rate cannot be one. This reads every tag."""
+    blocks: list[bytes] = []
+    with _open(path) as file:
+        for kind, _ in _tags(file):
+            if kind == _BLOCK_START:
+                blocks.append(file.read(4))
+            elif kind == _BLOCK_END:
+                del blocks[-1:]
+            elif kind == _RATE and blocks[-1:] == [_MEASUREMENT_INFO] and len(content := file.read(4)) == 4:
+                (rate,) = struct.unpack(">f", content)
+                if not 0 < rate < math.inf:
+                    raise ValueError(f"its header gives a sampling rate of {rate:g}")
+        if blocks or file.tell() < _SHORTEST:
+            raise ValueError("it is truncated")
 
 
 def save_in_parts(instance: Any, path: Path, **options: Any) -> None:

@@ -13,8 +13,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from rtdssp.errors import UserError
+from rtdssp.files.ctf import read_ctf
 from rtdssp.files.damage import reading
-from rtdssp.files.fif_tags import is_fif, require_fif_start
+from rtdssp.files.fif_tags import is_fif, require_fif_start, require_whole_fif
 from rtdssp.files.fil import read_fil
 
 log = logging.getLogger(__name__)
@@ -32,8 +33,17 @@ def reading_with_mne(path: Path, expected: str = RECORDING) -> Iterator[None]:
         warnings.simplefilter("always")
         if is_fif(path) and path.is_file():
             require_fif_start(path)
-        with mne.use_log_level("warning"):
-            yield
+        try:
+            with mne.use_log_level("warning"):
+                yield
+        except Exception as error:  # what MNE says of these two names neither
+            if is_fif(path) and path.is_file():
+                require_whole_fif(path)
+            if isinstance(error, ZeroDivisionError):
+                raise ValueError(
+                    "its header gives a sampling rate of 0, or 0 for a count or a gain"
+                ) from error
+            raise
         for message in (str(warning.message) for warning in caught):
             if message.startswith("Invalid tag") or (
                 message.startswith("Number of records from the header") and not _is_open_ended(path)
@@ -47,7 +57,7 @@ def read_raw(path: Path) -> Any:
 
     path = _main_file(path)
     with reading_with_mne(path):
-        _refuse_utf16(path)
+        _refuse_odd_text(path)
         if is_fif(path):
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
         elif run := _4d_run(path):
@@ -58,6 +68,8 @@ def read_raw(path: Path) -> Any:
         elif path.suffix.lower() == ".bin":  # MNE would try both, and keep to itself why they fail
             is_artemis = path.with_suffix(".txt").exists()
             raw = mne.io.read_raw_artemis123(path) if is_artemis else read_fil(path)
+        elif path.is_dir() and path.suffix.lower() == ".ds":
+            raw = read_ctf(path)
         elif path.is_dir() and not path.suffix:
             raise UserError(f"{path} is a folder, but no CTF (.ds) or 4D recording. Name a file in it.")
         else:
@@ -141,15 +153,20 @@ def _main_file(path: Path) -> Path:
     return path
 
 
-def _refuse_utf16(path: Path) -> None:
-    """Notepad and PowerShell can save a side file so, and MNE then finds no markers in it, in silence."""
+def _refuse_odd_text(path: Path) -> None:
+    """An editor can save a side file so, and MNE then finds no markers in it, in silence."""
     for suffix in {".vhdr": (".vhdr", ".vmrk"), ".bin": (".txt",)}.get(path.suffix.lower(), ()):
         if (side := path.with_suffix(suffix)).is_file():
             with side.open("rb") as file:
-                if b"\0" in file.read(16):
-                    raise UserError(
-                        f"{side} is saved as UTF-16, which its format does not allow. Save it as UTF-8."
-                    )
+                start = file.read(256)
+            if b"\0" in start[:16]:
+                raise UserError(
+                    f"{side} is saved as UTF-16, which its format does not allow. Save it as UTF-8."
+                )
+            if suffix != ".txt" and b"\r" in start and b"\n" not in start:
+                raise UserError(
+                    f"{side} has the line ends of old Macs. Save it with those of Windows or Unix."
+                )
 
 
 def _4d_runs(path: Path) -> list[Path]:

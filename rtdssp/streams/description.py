@@ -8,7 +8,7 @@ from xml.etree import ElementTree as ET
 from rtdssp.errors import UserError
 from rtdssp.streams import measurement as measurements
 from rtdssp.streams import mne_lsl_layout
-from rtdssp.streams.limits import MAX_HEADER_BYTES, check_shape
+from rtdssp.streams.limits import MAX_HEADER_BYTES, check_lsl_shape
 from rtdssp.streams.model import DTYPES, Channel, StreamInfo
 from rtdssp.streams.xml import add
 
@@ -79,7 +79,7 @@ def read_info(root: ET.Element) -> StreamInfo:
     """Return what a stream's ``<info>`` says. Channels without labels are named ``ch1``, ``ch2``, ..."""
     name = root.findtext("name", "")
     n_channels, sfreq = _integer(root, "channel_count") or 0, _number(root, "nominal_srate")
-    check_shape(name, n_channels, sfreq)
+    check_lsl_shape(name, n_channels, sfreq)
     dtype = {channel_format(dtype): dtype for dtype in DTYPES}.get(root.findtext("channel_format", ""))
     if dtype is None:
         raise UserError(f'stream "{name}" holds text, not signals. Choose the stream with the sensors.')

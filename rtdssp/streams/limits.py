@@ -12,13 +12,20 @@ MAX_MEASUREMENT_BYTES = 16 * 2**20  # unpacked; a whole-head system needs under 
 MAX_MEASUREMENT_OBJECTS = 200_000  # each costs a hundred times its text
 
 
-def check_shape(name: str, n_channels: int, sfreq: float) -> None:
-    """Refuse a stream before anything is allocated from what it claims."""
+def check_lsl_shape(name: str, n_channels: int, sfreq: float) -> None:
+    """In LSL and XDF, a rate of 0 is no mistake."""
     if sfreq == 0:
         raise UserError(
             f'stream "{name}" has no regular sampling rate, so it holds markers, not signals. '
             "Choose the stream that carries the sensors."
         )
+    check_shape(name, n_channels, sfreq)
+
+
+def check_shape(name: str, n_channels: int, sfreq: float) -> None:
+    """Refuse a stream before anything is allocated from what it claims."""
+    if sfreq == 0:
+        raise UserError(f'stream "{name}" gives a sampling rate of 0. Have its source state the true rate.')
     if not 1 <= n_channels <= MAX_CHANNELS:
         raise UserError(f'stream "{name}" has {n_channels} channels; 1 to {MAX_CHANNELS} are supported.')
     if not 0 < sfreq <= MAX_SFREQ:

@@ -15,7 +15,7 @@ import numpy as np
 from rtdssp.errors import UserError
 from rtdssp.streams import applied, description, liblsl
 from rtdssp.streams.clock import ClockMap, now
-from rtdssp.streams.limits import MAX_CHANNELS, check_shape
+from rtdssp.streams.limits import MAX_CHANNELS, check_lsl_shape
 from rtdssp.streams.model import Block, End, Event, Marker, Sink, StreamInfo
 from rtdssp.streams.xml import parse_xml
 
@@ -51,7 +51,7 @@ def resolve(name: str, timeout: float) -> list[pylsl.StreamInfo]:
 
 def connect(found: pylsl.StreamInfo) -> tuple[pylsl.StreamInlet, ET.Element]:
     """Return an inlet that has not subscribed yet, and the stream's full description."""
-    check_shape(found.name(), found.channel_count(), found.nominal_srate())
+    check_lsl_shape(found.name(), found.channel_count(), found.nominal_srate())
     _check_format(found)
     # liblsl's own recovery would splice in a stream with other labels or another rate.
     inlet = pylsl.StreamInlet(found, max_buflen=_BUFFER, recover=False, as_numpy=True)

@@ -213,6 +213,7 @@ def test_stated_gains_make_counts_physical(buffer):
         ((3, 1000.0, "i4", {7: b"MEG42RS"}), "RES4 is damaged"),
         ((3, 1000.0, "f4", {8: b"\x64\0\0\0"}), "FIF header is damaged"),
         ((100_000, 1000.0, "f4"), "100000 channels"),
+        ((3, 0.0, "f4"), "gives a sampling rate of 0"),
         ((3, -1.0, "f4"), "sampled at -1 Hz"),
     ],
 )
