@@ -111,7 +111,7 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
         if is_burst:  # a stimulus artifact is filtered only while it lasts, and ``kept`` counts on that
             cleaned = result.cleaned
         cleaned = cleaned.reshape(len(picks), len(group), -1).swapaxes(0, 1)
-        if is_burst and copy.baseline is not None:
+        if is_burst and _holds_its_baseline(copy):
             before = group[:, picks]
             cleaned = before - mne.baseline.rescale(
                 before - cleaned, copy.times, copy.baseline, verbose="error"
@@ -119,3 +119,10 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
         group[:, picks] = cleaned
     most = max(found, key=lambda findings: findings.patterns.shape[1])
     return copy, replace(most, kept=worst_of([findings.kept for findings in found]))
+
+
+def _holds_its_baseline(inst: Any) -> bool:
+    """MNE remembers a baseline that has been cropped away."""
+    return inst.baseline is not None and bool(
+        ((inst.times >= inst.baseline[0]) & (inst.times <= inst.baseline[1])).any()
+    )

@@ -123,3 +123,12 @@ def test_a_spinal_average_is_filtered_only_during_its_artifact(tmp_path):
     spine.assert_cleaned(cleaned)
     expected = rtdssp.dssp(evoked.data[:120], rtdssp.make_leadfield(info)).cleaned
     np.testing.assert_allclose(cleaned, expected - expected[:, :50].mean(axis=1, keepdims=True), atol=1e-20)
+
+
+def test_an_average_whose_baseline_is_cropped_away_is_cleaned_as_one_that_has_none(tmp_path):
+    spine = stimulation()
+    info = mne.io.read_info(spine.save(tmp_path / "in_raw.fif"), verbose="error")
+    data = np.vstack([spine.mean_of(spine.data), np.zeros(201)])
+    cropped = mne.EvokedArray(data, info, -0.005, baseline=(None, -0.004), verbose="error").crop(-0.003)
+    plain = mne.EvokedArray(cropped.data, info, cropped.tmin, verbose="error")
+    np.testing.assert_array_equal(rtdssp.clean(cropped).data, rtdssp.clean(plain).data)

@@ -266,3 +266,14 @@ def test_a_live_recording_is_ready_for_source_analysis(tmp_path, transport):
         for key in ("dev_head_t", "dig", "projs", "meas_date", "highpass", "lowpass", "line_freq", "chs"):
             assert not object_diff(raw.info[key], expected[key]), key
         np.testing.assert_allclose(gain(raw.info), gain(expected), atol=1e-6 * gain(expected).max())
+
+
+@pytest.mark.parametrize("flags", [(), ("--offline",)])
+def test_annotations_keep_their_channels_and_extras_beside_our_own(tmp_path, flags):
+    raw = sample_raw()
+    note = mne.Annotations([0.1], [0.1], ["spike"], ch_names=[raw.ch_names[3:5]], extras=[{"rater": "A"}])
+    invoke(
+        "clean", save(raw.set_annotations(note), tmp_path / "in_raw.fif"), tmp_path / "out_raw.fif", *flags
+    )
+    (spike,) = (n for n in read(tmp_path / "out_raw.fif")[0].annotations if n["description"] == "spike")
+    assert (list(spike["ch_names"]), spike["extras"]) == (raw.ch_names[3:5], {"rater": "A"})
