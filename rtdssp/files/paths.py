@@ -5,14 +5,23 @@ import logging
 import os
 import secrets
 import shutil
+import socket
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rtdssp.errors import UserError
 from rtdssp.files.inputs import input_holding
+from rtdssp.files.locks import locked
+from rtdssp.files.systems import sync
 
 log = logging.getLogger(__name__)
+
+_STAGE = ".rtdssp-"  # then 12 hexadecimal digits, of which the first four stand for the host
+_HOST = f"{zlib.crc32(socket.gethostname().encode()) & 0xFFFF:04x}"
+_ABANDONED = 24 * 3600  # seconds
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
@@ -56,8 +65,9 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a place to write ``path``. It and its parts are kept if the block ends without an error."""
     check_writable(path, overwrite)
     # Not `mkdtemp`: on Windows, files that leave its folder keep rights for their owner alone.
-    folder = path.with_name(f".rtdssp-{secrets.token_hex(6)}")
-    with writing(path):
+    folder = path.with_name(f"{_STAGE}{_HOST}{secrets.token_hex(4)}")
+    _remove_abandoned(path.parent)
+    with writing(path), locked(_lock_of(folder)):
         folder.mkdir()
         try:
             yield folder / path.name
@@ -66,15 +76,39 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _lock_of(stage: Path) -> Path:
+    return stage.with_name(f"{stage.name}.lock")
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Delete the partial files of processes that were killed. Another host's lock may not show here."""
+    for stage in folder.glob(_STAGE + "[0-9a-f]" * 12):
+        with suppress(OSError):
+            if stage.name.startswith(_STAGE + _HOST) or time.time() - stage.stat().st_mtime > _ABANDONED:
+                with locked(_lock_of(stage)) as is_abandoned:
+                    if is_abandoned:
+                        shutil.rmtree(stage)
+
+
 def _move_parts(folder: Path, path: Path, overwrite: bool) -> None:
     """Over 2 GB a FIF file has several parts. The first, which names the next, is moved last."""
     parts = sorted(folder.iterdir(), key=lambda part: (part.name == path.name, "_split-01_" in part.name))
     for part in parts:
         check_writable(path.with_name(part.name), overwrite)
         with part.open("r+b") as file:  # whatever it replaces, or was made from, may be deleted next
-            os.fsync(file.fileno())
-    for part in parts:
-        part.replace(path.with_name(part.name))
+            sync(file.fileno())
+    for number, part in enumerate(parts):
+        try:
+            part.replace(path.with_name(part.name))
+        except PermissionError as error:  # on Windows, no file that a program has open can be replaced
+            for moved in parts[:number]:
+                path.with_name(moved.name).replace(moved)
+            # Parts name each other, so several keep their names, in a folder.
+            kept = (part if len(parts) == 1 else folder).rename(unused(path, "new"))
+            raise UserError(
+                f"cannot replace {path.with_name(part.name)}: {error.strerror}. The new result is kept as "
+                f"{kept}. Close any program that has the old file open, and put the new one in its place."
+            ) from error
     if len(parts) > 1:
         log.info("%s is split into %d files, of which %s is the first", path, len(parts), parts[-1].name)
         if overwrite and folder / path.name not in parts:  # an older file must not pass for this one

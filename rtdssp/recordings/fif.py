@@ -1,7 +1,6 @@
 """Writing FIF."""
 
 import logging
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from rtdssp.errors import UserError
 from rtdssp.files.fif_tags import save_in_parts
 from rtdssp.files.paths import check_writable, numbered, staged
+from rtdssp.files.systems import command_line
 from rtdssp.recordings.fif_annotations import MarkerLog
 from rtdssp.recordings.fif_calibration import calibration_kept, choose_format, round_calibration
 from rtdssp.recordings.fif_info import measurement_info
@@ -105,7 +105,7 @@ class _Stream:
             command += ["--rank", "0"] + ["--sensors", "SENSORS"] * (
                 not any(map(is_sensor, self.info.channels))
             )
-        return f"its samples are in {self.spool.path}, and `{shlex.join(command)}` makes the file from that"
+        return f"its samples are in {self.spool.path}, and `{command_line(command)}` makes the file from that"
 
     def save(self, overwrite: bool) -> None:
         self.spool.close()

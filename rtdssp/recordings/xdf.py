@@ -1,6 +1,5 @@
 """Writing XDF: append-only, so that whatever reached the disk before a crash can be read."""
 
-import os
 import struct
 from contextlib import suppress
 from enum import IntEnum
@@ -11,6 +10,7 @@ from xml.etree import ElementTree as ET
 import numpy as np
 
 from rtdssp.files.paths import check_writable
+from rtdssp.files.systems import sync
 from rtdssp.streams import description
 from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
@@ -139,14 +139,14 @@ class XdfSink(Sink):
     def tick(self) -> None:
         if self._file is not None and now() - self._synced > _SYNC_INTERVAL:
             self._synced = now()
-            os.fsync(self._file.fileno())
+            sync(self._file.fileno())
 
     def close(self) -> None:
         if self._file is None or self._file.closed:
             return
         with self._file:
             self._append(self._footers())
-            os.fsync(self._file.fileno())
+            sync(self._file.fileno())
 
     def abort(self) -> None:
         if self._file is not None:

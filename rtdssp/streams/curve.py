@@ -1,7 +1,6 @@
 """CURVE keys: encryption and a list of allowed subscribers for ZeroMQ between hosts."""
 
 import logging
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from zmq.auth.thread import ThreadAuthenticator
 
 from rtdssp.errors import UserError
 from rtdssp.files.paths import check_writable
+from rtdssp.files.systems import write_secret
 from rtdssp.text import read_text
 
 log = logging.getLogger(__name__)
@@ -78,10 +78,9 @@ def make_keys(stem: Path, overwrite: bool) -> tuple[Path, Path]:
         check_writable(path, overwrite)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     shared = f'curve\n    public-key = "{public}"\n'
-    paths[0].write_text(shared)
     paths[1].unlink(missing_ok=True)  # a file's mode is set only when it is created
-    with open(paths[1], "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-        file.write(f'{shared}    secret-key = "{secret}"\n')
+    write_secret(paths[1], f'{shared}    secret-key = "{secret}"\n')
+    paths[0].write_text(shared)
     return paths
 
 

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import shutil
 import signal
 from pathlib import Path
 from urllib.parse import unquote
@@ -12,7 +13,7 @@ import mne
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support.commands import invoke, refusal
+from support.commands import Process, invoke, refusal
 from support.formats import sample_raw
 from support.service import sample
 from support.stimulation import TRIGGER, stimulation
@@ -159,6 +160,59 @@ def test_the_rest_of_a_split_file_is_no_input_of_its_own():
     raw.save("a_raw.fif", split_size="2.5MB", buffer_size_sec=0.5, verbose="error")
     save("a_raw-7.fif", seconds=0.1)
     assert later_parts(sorted(Path().iterdir())) == {Path("a_raw-1.fif"): Path("a_raw.fif")}
+
+
+def test_a_split_file_whose_parts_are_links_into_other_folders_counts_once():
+    raw = mne.concatenate_raws([sample_raw() for _ in range(3)], verbose="error")
+    parts = raw.save("a_raw.fif", split_size="2.5MB", buffer_size_sec=0.5, verbose="error")
+    for number, part in enumerate(parts):
+        Path(str(number)).mkdir()
+        part.symlink_to(part.rename(f"{number}/key.fif"))
+    assert "1 cleaned, 1 skipped" in clean(*(part.name for part in parts), "out").stdout
+    assert mne.io.read_raw("out/clean-a_raw.fif", verbose="error").n_times == 3600
+
+
+#: A batch that hangs with its first output written, just before that gets its name.
+HANGING = """
+import threading
+from rtdssp.cli import main
+from rtdssp.files import paths
+
+def move(folder, path, overwrite, move=paths._move_parts):
+    if path.suffix == ".fif":
+        print("hanging", flush=True)
+        threading.Event().wait()
+    move(folder, path, overwrite)
+
+paths._move_parts = move
+main(["clean", "--offline", "a_raw.fif", "out"])
+"""
+
+
+def test_a_folder_takes_one_batch_at_a_time_and_one_that_is_killed_leaves_nothing():
+    save("a_raw.fif", seconds=0.5)
+    with Process("-c", HANGING) as first:
+        first.expect("hanging")
+        (partial,) = Path("out").glob(".*/*.fif")
+        assert "another rtdssp is cleaning into out" in refusal("clean", "--offline", "a_raw.fif", "out")
+        invoke("clean", "--offline", "a_raw.fif", "out/single_raw.fif")
+        assert partial.exists()
+    assert "1 cleaned" in clean("a_raw.fif", "out").stdout
+    assert not list(Path("out").glob(".*"))
+
+
+def test_the_ledger_of_the_first_release_still_says_what_is_done():
+    """Commit 22d4afb wrote it. The files are stand-ins of the size and age that it gives."""
+    Path("out").mkdir()
+    ledger = Path(shutil.copy(Path(__file__).with_name("released") / "rtdssp-done.json", "out"))
+    entry = json.loads(ledger.read_text())["outputs"]["clean-a_raw.fif"]
+    size, changed = entry["source_stamp"]
+    Path("a_raw.fif").write_bytes(bytes(size))
+    os.utime("a_raw.fif", ns=(changed, changed))
+    Path("out/clean-a_raw.fif").write_bytes(bytes(entry["output_size"]))
+    ledger.write_text(ledger.read_text().replace("/tmp/study", str(Path.cwd())))
+    assert "1 done before" in clean("a_raw.fif", "out", "--rank", "2").stdout
+    assert "other settings" in clean("a_raw.fif", "out", "--rank", "2", "--anonymize").stdout
 
 
 def test_without_the_flag_one_line_says_that_it_exists():

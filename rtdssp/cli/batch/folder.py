@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,14 +14,29 @@ from rtdssp.cli.clean_file import Job, Outcome, Progress, clean_file
 from rtdssp.cli.progress import FileBar
 from rtdssp.errors import UserError
 from rtdssp.files.inputs import protecting
+from rtdssp.files.locks import locked
 from rtdssp.files.paths import check_writable, writing
 from rtdssp.report import findings
+
+_LOCK = ".rtdssp-batch.lock"
 
 
 def clean_into_folder(sources: Sequence[Path], common: Job, stop: threading.Event) -> None:
     """``common`` has the folder as its output, and the page of the summary as its report."""
-    folder, index = common.output, common.report
+    folder = common.output
     _make_folder(folder)
+    with ExitStack() as stack:
+        with writing(folder):
+            is_ours = stack.enter_context(locked(folder / _LOCK))
+        if not is_ours:
+            raise UserError(
+                f"another rtdssp is cleaning into {folder}. Wait for it, or choose another folder."
+            )
+        _clean_all(sources, common, stop)
+
+
+def _clean_all(sources: Sequence[Path], common: Job, stop: threading.Event) -> None:
+    folder, index = common.output, common.report
     done = Ledger.read(folder)
     sources = list({source.resolve(): source for source in sources}.values())
     skipped = {part: f"it is a part of {first}." for part, first in names.later_parts(sources).items()}
@@ -71,7 +87,7 @@ def _make_folder(folder: Path) -> None:
 
 def _is_ours(source: Path, common: Job) -> bool:
     """A wildcard finds the last run's outputs too, if they are beside the inputs."""
-    ours = source.name.startswith(names.PREFIX) or source.name in (ledger.NAME, table.NAME)
+    ours = source.name.startswith(names.PREFIX) or source.name in (ledger.NAME, table.NAME, _LOCK)
     return ours and source.resolve().parent == common.output.resolve()
 
 

@@ -18,7 +18,7 @@ def later_parts(sources: Sequence[Path]) -> dict[Path, Path]:
     firsts: dict[Path, list[Path]] = {}
     for source in sorted(sources, key=lambda path: (len(path.name), path.name)):
         if ".fif" in source.suffixes:
-            beside = firsts.setdefault(source.resolve().parent, [])
+            beside = firsts.setdefault(source.parent.resolve(), [])  # each part may be a link to elsewhere
             # Parts differ in their numbers alone, and opening every pair of files would be slow.
             with protecting(other for other in beside if _unnumbered(other) == _unnumbered(source)):
                 if first := input_holding(source):
