@@ -39,8 +39,8 @@ def as_matrix(
 
 
 def as_leadfield(values: ArrayLike, n_channels: int | None = None) -> FloatArray:
-    """Return a checked lead field, with ``n_channels`` rows if that is given."""
+    """Return a checked lead field, with ``n_channels`` rows if that is given. It keeps its class."""
     leadfield = as_matrix(values, "leadfield", "3 * n_voxels", n_channels)
     if not leadfield.any():
         raise UserError("the lead field is all zeros. Check the source space and its units (metres).")
-    return leadfield
+    return np.asanyarray(values, float)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from rtdssp.engine.components import Components
-from rtdssp.engine.findings import Findings
-from rtdssp.engine.safeguard import Kept
+from rtdssp.engine.findings import Findings, Kept
 from rtdssp.geometry.subspace import SignalSubspace
 
 _REASONS = {
@@ -33,7 +32,6 @@ def worst_of(kepts: Sequence[Kept]) -> Kept:
     worst = min(kepts, key=lambda kept: kept.median)
     return replace(
         worst,
-        was_cut_back=any(kept.was_cut_back for kept in kepts),
         holds_focus=any(kept.holds_focus for kept in kepts),
         doubt=next((kept.doubt for kept in kepts if kept.doubt), ""),
     )

@@ -81,7 +81,7 @@ class EvokedMethod:
         cleaned, matrix = data.copy(), np.eye(len(data))
         cleaned[rows[sensors]] = (result.cleaned / scale)[sensors]
         matrix[np.ix_(rows[sensors], rows)] = (result.matrix * scale.T / scale)[sensors]
-        return _Explained(cleaned, result.cosines, result.rank, matrix, result.kept, findings)
+        return _Explained(cleaned, result.cosines, result.rank, matrix, result.kept, result.left, findings)
 
     def findings(self, result: Result) -> Findings:
         """Return what the user is shown of a result's filter."""

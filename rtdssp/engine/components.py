@@ -8,7 +8,8 @@ import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray, IntArray
 from rtdssp.geometry.subspace import Precision
-from rtdssp.kernels.subspace import diagonalise, jacobi_svd, orthonormal, white_patterns, whitener
+from rtdssp.kernels.covariance import symmetric_product
+from rtdssp.kernels.subspace import diagonalise, jacobi_svd, white_patterns, whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +48,16 @@ class Components:
             np.vstack([self.patterns, other.patterns]), np.vstack([self.filters, other.filters])
         )
 
-    def within(self, others: Self) -> Self:
-        """Return the mixtures of ``others`` whose time courses are nearest to ours."""
-        return others.mix(orthonormal(self.filters @ others.patterns.T))
-
     def principal(self) -> Self:
         """Return the same filter in components with orthogonal patterns, the largest first."""
         return self.mix(jacobi_svd(self.patterns)[0])
 
-    def by_activity(self, recent: FloatArray, noise: FloatArray) -> Self:
-        """Return the same filter in components that are uncorrelated in ``recent`` samples and in ``noise``.
+    def by_activity(self, recent: FloatArray, silence: FloatArray) -> Self:
+        """Return the same filter in components uncorrelated in ``recent`` samples, and in ``silence``.
 
-        A source that is off then has a component to itself, which can fade out.
+        That is their covariance without interference. A source that is off then has a component to itself.
         """
-        root = whitener((self.filters * noise) @ self.filters.T)
+        root = whitener(silence)
         if len(root) < len(self):
             return self
         turns = jacobi_svd(root @ self.filters @ recent.T)[0] @ root
@@ -77,6 +74,10 @@ class Components:
     def matrix(self) -> FloatArray:
         """Return the spatial filter that takes these components away."""
         return np.eye(self.patterns.shape[1]) - self.patterns.T @ self.filters
+
+    def blind(self, filters: FloatArray) -> FloatArray:
+        """Return filters that read of the input what these read of the residual."""
+        return filters - (filters @ self.patterns.T) @ self.filters
 
     def residual(self, samples: FloatArray) -> FloatArray:
         """Return ``samples`` (n_times, n_channels) without these components."""
@@ -95,7 +96,14 @@ def track(
     return values, Components(patterns, filters)
 
 
-def complement(mixtures: FloatArray) -> FloatArray:
-    """Return the orthonormal rows that complete these orthonormal ``mixtures``."""
-    count, width = mixtures.shape
-    return jacobi_svd(np.eye(width) - mixtures.T @ mixtures)[2][: width - count]
+def principal_angles(
+    covariance: FloatArray, inside: FloatArray, outside: FloatArray
+) -> tuple[FloatArray, Components]:
+    """Return the cosines between two sets of filters' time courses, and the inside principal vectors."""
+    responses = symmetric_product(inside, covariance)
+    root = whitener(inside @ responses.T)
+    other = whitener(outside @ symmetric_product(outside, covariance).T) @ outside
+    _, cosines, turns = jacobi_svd(other @ responses.T @ root.T)
+    count = min(len(root), len(other))
+    mixture = turns[:count] @ root
+    return np.minimum(cosines[:count], 1.0), Components(mixture @ responses, mixture @ inside)

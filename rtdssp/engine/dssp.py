@@ -2,17 +2,22 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigh, svd
 
 from rtdssp.arrays import FloatArray, as_leadfield, as_matrix
-from rtdssp.engine import burst, tuning
+from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
-from rtdssp.engine.findings import Findings
-from rtdssp.engine.safeguard import Kept
+from rtdssp.engine.courses import from_rest, gated
+from rtdssp.engine.findings import Findings, Kept
+from rtdssp.engine.form import warn_of_margin
+from rtdssp.engine.health import Screened
+from rtdssp.engine.model import even_form
 from rtdssp.engine.whole import WholeEstimate
+from rtdssp.geometry.model import with_sensors
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.methods.options import Options, count_common
 from rtdssp.methods.result import Result
@@ -26,6 +31,8 @@ def dssp(
     n_out: int | None = None,
     threshold: float | None = None,
     rank: int | None = None,
+    *,
+    sensors: Any = None,
 ) -> Result:
     """Remove the time courses that are common to the inside and the outside of the signal subspace.
 
@@ -46,6 +53,9 @@ def dssp(
         The least cosine that counts as common.
     rank : int, optional
         r, the number of components to remove. It overrides ``threshold``.
+    sensors : str, Path or mne.Info, optional
+        Where the channels are, which tells what interference looks like. A lead field from
+        :func:`rtdssp.make_leadfield` knows that already. With neither, more interference is left.
 
     Returns
     -------
@@ -53,9 +63,10 @@ def dssp(
     """
     data = as_matrix(data, "data")
     options = Options(n_signal, n_in, n_out, threshold, rank)
-    result, findings = cleaned_whole(data, SignalSubspace(as_leadfield(leadfield, len(data))), options)
-    if findings.kept.warning:
-        warnings.warn(findings.kept.warning, stacklevel=2)
+    subspace = SignalSubspace(with_sensors(as_leadfield(leadfield, len(data)), sensors))
+    result, findings = cleaned_whole(data, subspace, options)
+    for warning in filter(None, (findings.kept.warning, findings.warning_of_left)):
+        warnings.warn(warning, stacklevel=2)
     return result
 
 
@@ -69,53 +80,53 @@ def cleaned_whole(
     """Return what ``dssp`` does to a mean of ``n_averaged`` trials, and what the user is shown."""
     options.check(len(data))
     if options.n_signal is None:
-        subspace.warn_if_crowded()
+        warn_of_margin(even_form(subspace))
     if None not in (options.n_signal, options.n_in, options.n_out, options.threshold):
         removed, courses, cosines = _as_in_the_paper(data, subspace, options)
-        findings = Findings(removed.patterns.T, (), Kept.by(removed.rescaled(subspace.scale), subspace))
-    elif np.ptp(data, axis=1).any():
-        removed, courses, cosines, findings = _from_the_data(data, subspace, options, n_averaged, sfreq)
+        findings = Findings(
+            removed.patterns.T, (), Kept.by(removed.rescaled(subspace.scale), subspace), np.nan
+        )
     else:
-        removed, courses, cosines = Components.none(len(data)), data[:0].T, np.zeros(0)
-        findings = Findings(removed.patterns.T, (), Kept.by(removed, subspace))
+        removed, courses, cosines, findings = _from_the_data(data, subspace, options, n_averaged, sfreq)
     cleaned = data - removed.patterns.T @ courses.T
-    return Result(cleaned, cosines, len(removed), removed.matrix(), findings.kept.median), findings
+    return Result(
+        cleaned, cosines, len(removed), removed.matrix(), findings.kept.median, findings.left
+    ), findings
 
 
 def _from_the_data(
     data: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int, sfreq: float | None
 ) -> tuple[Components, FloatArray, FloatArray, Findings]:
-    samples = np.ascontiguousarray(data.T * subspace.scale)
-    mean = samples.mean(axis=0)
-    samples -= mean
-    mean_length = int(np.clip(len(samples) // tuning.LEAST_MEANS, 1, tuning.MEAN_LENGTH))
-    estimate = WholeEstimate(samples, subspace, options, mean_length, n_averaged)
-    removed, background, envelope = estimate.removed, estimate.background, None
-    is_at_rest = False
-    if len(removed) and not options.given:
-        envelope = burst.burst_envelope(samples, removed)
-        is_at_rest = envelope is not None and burst.comes_to_rest(samples, background)
-        if envelope is not None and is_at_rest and options.rank is None:
-            removed = burst.artifact_in(samples, envelope, estimate)
-        removed = estimate.refitted(removed, samples)
-    if envelope is not None:
-        removed, gains = burst.gated(samples, removed, background, is_at_rest)
+    screened = Screened(np.ascontiguousarray(data.T) * subspace.scale, (), frozenset())
+    samples, whole = screened.samples, screened.rows(screened.is_whole)
+    if screened.healthy.sum() < 2 or not whole.any():
+        nothing = Components.none(len(data))
+        return nothing, data[:0].T, np.zeros(0), Findings(data[:, :0], (), Kept.by(nothing, subspace))
+    estimate = WholeEstimate(whole, subspace, options, screened.healthy, n_averaged)
+    estimate.completed(samples, screened.is_missing)
+    removed, model, duties = estimate.removed, estimate.model, np.ones(len(estimate.removed))
+    if is_burst := len(removed) and not options.given and gated(removed, samples, model):
+        estimate.removed, gains = removed, _ = is_burst
+        courses = from_rest(samples @ removed.filters.T) * gains
         # Beside an active brain, the cost counts in full, however brief the interference.
-        removed, findings = estimate.guarded(removed, gains.mean(axis=0) if is_at_rest else 1.0)
-        if len(removed) < gains.shape[1]:
-            removed, gains = burst.gated(samples, removed, background, is_at_rest)
-        courses = burst.from_rest(samples @ removed.filters.T) * gains
+        duties = gains.mean(axis=0) if model.activity < 1 else duties
     else:
-        removed, findings = estimate.guarded(removed)
-        courses = samples @ removed.filters.T
         # The mean is the interference's if its patterns explain it, and otherwise the sensors' offsets.
-        left, whole = subspace.outside.gram(np.array([removed.residual(mean), mean])).diagonal()
-        courses += (removed.filters @ mean) * (tuning.LARGEST_STEP * left < whole)
+        mean = screened.means[0]
+        left, before = model.form.not_brain.energies(np.array([removed.residual(mean), mean]))
+        courses = samples @ removed.filters.T + (removed.filters @ mean) * (
+            tuning.LARGEST_STEP * left < before
+        )
+    findings = estimate.findings(screened.rows(screened.teaches), courses[screened.teaches], duties)
     # Around a stimulus artifact there is no ongoing activity for it to match, and the response comes later.
-    if not (options.given or is_at_rest) and (count := estimate.doubtful(removed, samples, sfreq).sum()):
-        kept = replace(findings.kept, doubt=f"in {count} of the {len(samples)} samples")
-        findings = replace(findings, kept=kept)
-    return removed.rescaled(1 / subspace.scale), courses, estimate.angles()[0], findings
+    is_at_rest = is_burst and model.activity < 1
+    if not (options.given or is_at_rest) and (count := estimate.doubtful(whole, sfreq).sum()):
+        findings = replace(
+            findings, kept=replace(findings.kept, doubt=f"in {count} of the {data.shape[1]} samples")
+        )
+    removed, courses = screened.at_all_times(removed, courses, model)
+    cosines = estimate.estimator.angles(estimate.products)[0]
+    return removed.rescaled(1 / subspace.scale), courses * screened.is_kept[:, None], cosines, findings
 
 
 def _as_in_the_paper(

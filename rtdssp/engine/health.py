@@ -1,20 +1,34 @@
-"""Which channels can be trusted."""
+"""Which channels and samples may teach the filter.
+
+A value is unusable if it is not finite, stuck, or clipped. A sample with many such values teaches nothing,
+and a channel that often has them is left out. Noise needs no rule: the model weighs each channel by its own.
+"""
+
+from collections.abc import Sequence, Set
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from rtdssp.arrays import TINY, BoolArray, FloatArray
+from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.engine import tuning
-from rtdssp.engine.background import Background
 from rtdssp.engine.components import Components
+from rtdssp.engine.model import Model
+from rtdssp.kernels.layout import MOST_CLIPPED
 
 NOT_FINITE, FLAT, SATURATED, NOISY, JUMPED, MARKED, RECOVERING = (
     "not finite", "flat", "saturated", "noisy", "jumped", "marked bad", "recovering",
 )  # fmt: skip
 _DEAD = (NOT_FINITE, FLAT, SATURATED)
+_OFTEN = 0.005  # of the samples
+
+
+def constant(value: float) -> str:
+    """Return the fault of a channel that stays at ``value``."""
+    return SATURATED if value else FLAT
 
 
 class Health:
-    """The channels that are left out of the estimate, and why."""
+    """A stream's channels that are left out of the estimate, and why."""
 
     def __init__(self, n_channels: int) -> None:
         self._channels = np.arange(n_channels)
@@ -22,10 +36,15 @@ class Health:
         # Recovering channels, and the sample count at which the window will hold only their good samples.
         self.recovering: dict[int, int] = {}
         self.marked: set[int] = set()
+        self._jumped: set[int] = set()  # of the recovering: a jump is over at once, and must still be seen
 
     @property
     def reasons(self) -> dict[int, str]:
-        return dict.fromkeys(self.recovering, RECOVERING) | self.faults | dict.fromkeys(self.marked, MARKED)
+        return (
+            {k: JUMPED if k in self._jumped else RECOVERING for k in self.recovering}
+            | self.faults
+            | dict.fromkeys(self.marked, MARKED)
+        )
 
     @property
     def healthy(self) -> BoolArray:
@@ -34,8 +53,8 @@ class Health:
 
     @property
     def working(self) -> BoolArray:
-        """The channels that show no fault. Their samples enter the window, so that they are cleaned."""
-        return ~np.isin(self._channels, list(self.faults))
+        """The channels whose samples enter the window, so that they are cleaned."""
+        return ~np.isin(self._channels, [k for k, fault in self.faults.items() if fault != NOISY])
 
     @property
     def dead(self) -> list[int]:
@@ -46,54 +65,107 @@ class Health:
         """Drop all that was found; the marks stay."""
         self.faults, self.recovering = {}, {}
 
-    def find_faults(self, recent: FloatArray, background: Background) -> None:
-        """Look for flat and very noisy channels in the latest samples (n_times, n_channels)."""
-        if len(recent) < tuning.LEAST_INTERVAL:
-            return
-        flat = np.flatnonzero((recent == recent[-1]).all(axis=0)).tolist()
-        for channel in flat if 2 * len(flat) < len(self._channels) else ():
-            if self.faults.get(channel) not in _DEAD:
-                self.faults[channel] = constant(recent[-1, channel])
-        if 2 * background.n_seen >= tuning.SETTLED:
-            self.faults = dict.fromkeys(too_noisy(background), NOISY) | self.faults
+    def review(self, recent: FloatArray, noisy: list[int], now: int, until: int) -> list[int]:
+        """Judge the channels by their ``recent`` samples. Return those that have begun to work again.
+
+        A channel whose fault has ended has no say ``until`` the window holds only its good samples.
+        """
+        repeats = (recent[1:] == recent[:-1]).mean(axis=0)
+        is_alive, was_working = np.isfinite(recent).all(axis=0) & (repeats < 0.5), self.working
+        ended = [k for k, fault in self.faults.items() if (k not in noisy if fault == NOISY else is_alive[k])]
+        self.recovering = {k: time for k, time in self.recovering.items() if time > now}
+        self._jumped = {k for k in ended if self.faults[k] == JUMPED} | self._jumped & self.recovering.keys()
+        self.recovering |= dict.fromkeys(ended, until)
+        self.faults = {k: fault for k, fault in self.faults.items() if k not in ended}
+        self.faults |= {k: NOISY for k in noisy if was_working[k]}
+        flat = np.flatnonzero(repeats == 1).tolist()
+        if 2 * len(flat) < len(self._channels):
+            self.faults |= {k: constant(recent[-1, k]) for k in flat if self.faults.get(k) not in _DEAD}
+        return [channel for channel in ended if not was_working[channel]]
 
 
-def too_noisy(background: Background) -> list[int]:
-    limit = tuning.TOO_NOISY * background.typical_noise + tuning.CAUTION * background.signal
-    noisy = np.flatnonzero((background.noise > limit) & background.subspace.healthy).tolist()
-    return noisy if len(noisy) < tuning.MOST_FAULTY * len(limit) else []
+class Screened:
+    """Scaled ``data`` (n_times, n_channels) that is all at hand, which this overwrites.
 
-
-def constant(value: float) -> str:
-    """Return the fault of a channel that stays at ``value``."""
-    return SATURATED if value else FLAT
-
-
-def recovered_shares(
-    channel: int, recent: FloatArray, removed: Components, background: Background
-) -> FloatArray | None:
-    """Return a left-out channel's share of each component if it agrees with the others again, or None."""
-    own, others = recent[:, channel], np.where(background.subspace.healthy, recent, 0.0)
-    if not (np.isfinite(own).all() and np.isfinite(others).all()) or (own[1:] == own[:-1]).mean() > 0.5:
-        return None
-    others -= others.mean(axis=0)
-    courses = others @ removed.filters.T
-    from_sources = background.precision(background.subspace.gram[[channel]])[0] / background.noise_to_signal
-    own = own - own.mean() - removed.residual(others) @ from_sources
-    shares = removed.patterns[:, channel]
-    refitted = refit(
-        shares, courses.T @ courses / len(own), courses.T @ own / len(own), background.noise_of(removed)
-    )
-    error, refitted_error = (np.mean((own - courses @ share) ** 2) for share in (shares, refitted))
-    if refitted_error > tuning.QUIET_AGAIN * background.typical_noise[channel]:
-        return None
-    return refitted if error > 2 * refitted_error else shares
-
-
-def refit(shares: FloatArray, gram: FloatArray, cross: FloatArray, noise: FloatArray) -> FloatArray:
-    """Regress a channel on the time courses, from their mean products with themselves and with it.
-
-    A source that is off, so that its course is only ``noise``, keeps the share that it has.
+    At each of ``gaps`` the channels' offsets may change. Only where ``teaching`` is set may a sample teach.
     """
-    trust = tuning.CAUTION * noise * np.minimum(tuning.LARGE * noise / (gram.diagonal() + TINY), 1) + TINY
-    return np.asarray(np.linalg.solve(gram + np.diag(trust), cross + trust * shares))
+
+    def __init__(
+        self, data: FloatArray, gaps: Sequence[int], marked: Set[int], teaching: BoolArray | None = None
+    ) -> None:
+        n_channels = data.shape[1]
+        #: The values that are to be cleaned. The others pass as they are.
+        self.is_measured = np.isfinite(data)
+        #: The samples that are no dropout.
+        self.is_kept = (2 * self.is_measured.sum(axis=1) >= n_channels) & (data != 0).any(axis=1)
+        self.is_measured &= self.is_kept[:, None]
+        self.samples = samples = data if self.is_kept.all() else data[self.is_kept]
+        is_unusable = self._unusable(samples)
+        is_dead = 2 * is_unusable.sum(axis=0) > len(samples)
+        #: Of the kept samples, those that the channels' faults leave fit to learn from.
+        self.teaches = is_unusable[:, ~is_dead].sum(axis=1) <= MOST_CLIPPED * n_channels
+        if 2 * self.teaches.sum() < len(samples):  # no burst, but the same channels for long
+            self.teaches[:] = True
+        self.teaches &= True if teaching is None else teaching[self.is_kept]
+        self._faulty = np.flatnonzero(is_unusable[self.teaches].sum(axis=0) > _OFTEN * self.teaches.sum())
+        values = (
+            samples[(is_unusable & self.teaches[:, None])[:, self._faulty].argmax(axis=0), self._faulty]
+            if len(samples)
+            else []
+        )
+        self.bads = {
+            int(k): constant(value) if np.isfinite(value) else NOT_FINITE
+            for k, value in zip(self._faulty, values, strict=True)
+        } | dict.fromkeys(marked, MARKED)
+        self.healthy = ~np.isin(np.arange(n_channels), list(self.bads))
+        self._own, self._is_usable = samples[:, self._faulty], ~is_unusable[:, self._faulty]
+        is_unusable[:, self._faulty] = True
+        #: Values of healthy channels that are to be filled in, and the samples that teach and have none.
+        self.is_missing = is_unusable & self.healthy
+        self.is_whole = self.teaches & ~self.is_missing.any(axis=1)
+
+        np.copyto(samples, 0.0, where=is_unusable)
+        starts = np.unique(np.cumsum(self.is_kept)[np.array(gaps, int) - 1])
+        self._starts = starts[(starts > 0) & (starts < len(samples))]
+        self.means = []
+        for run, is_whole in zip(*(np.split(x, self._starts) for x in (samples, self.is_whole)), strict=True):
+            weights = (is_whole if is_whole.any() else ~is_whole) * 1.0
+            self.means.append(weights @ run / max(weights.sum(), 1))
+            run -= self.means[-1]
+        np.copyto(samples, 0.0, where=is_unusable)
+
+    def rows(self, chosen: BoolArray) -> FloatArray:
+        return self.samples if chosen.all() else self.samples[chosen]
+
+    def at_all_times(
+        self, removed: Components, courses: FloatArray, model: Model
+    ) -> tuple[Components, FloatArray]:
+        """Return ``removed`` with the left-out channels' shares, and its courses across gaps and dropouts."""
+        patterns = removed.patterns.copy()
+        for channel, own, is_usable in zip(self._faulty, self._own.T, self._is_usable.T, strict=True):
+            rows = is_usable & self.teaches
+            if rows.sum() > tuning.SETTLED * len(removed) > 0:
+                patterns[:, channel] = np.linalg.lstsq(courses[rows] - courses[rows].mean(axis=0), own[rows])[
+                    0
+                ]
+        for start, step in zip(self._starts, np.diff(self.means, axis=0), strict=True):
+            # Interference went on during the gap. But if the offsets are new, nothing can tell it from them.
+            if removed.residual(step) ** 2 @ model.form.weights < tuning.NEW_OFFSETS * model.energy:
+                courses[start:] += removed.filters @ step
+        return Components(patterns, removed.filters), courses[np.maximum(np.cumsum(self.is_kept) - 1, 0)]
+
+    def _unusable(self, samples: FloatArray) -> BoolArray:
+        is_unusable, repeats = ~np.isfinite(samples), samples[1:] == samples[:-1]
+        suspects = np.flatnonzero(repeats.any(axis=0))
+        stuck = np.zeros((len(samples), len(suspects)), dtype=bool)
+        for column, channel in enumerate(suspects):
+            own, again = samples[:, channel], np.append(False, repeats[:, channel])
+            stuck[:, column] = maximum_filter1d(
+                minimum_filter1d(again, tuning.SETTLED + 1), tuning.SETTLED + 3
+            )
+            rails = [rail for rail in (np.nanmin(own), np.nanmax(own)) if (again & (own == rail)).any()]
+            is_unusable[:, channel] |= stuck[:, column] | np.isin(own, rails)
+        if 2 * (2 * is_unusable.sum(axis=0) > len(samples)).sum() > samples.shape[1]:  # data without noise
+            return ~np.isfinite(samples)
+        self.is_measured[np.ix_(self.is_kept, suspects)] &= ~stuck
+        return is_unusable

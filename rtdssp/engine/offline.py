@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
-from rtdssp.engine import tuning
-from rtdssp.engine.components import Components
-from rtdssp.engine.findings import Findings
-from rtdssp.engine.health import NOISY, too_noisy
-from rtdssp.engine.hindsight import denoised_courses
-from rtdssp.engine.safeguard import Kept
-from rtdssp.engine.screening import Screened
+from rtdssp.engine.courses import denoised
+from rtdssp.engine.findings import Findings, Kept
+from rtdssp.engine.form import warn_of_margin
+from rtdssp.engine.health import NOISY, Screened
+from rtdssp.engine.model import even_form
 from rtdssp.engine.stretches import Stretches, joined, stretches_of
 from rtdssp.engine.whole import WholeEstimate
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.memory_cap import require_memory
 from rtdssp.methods.options import LEAST_WINDOW, Options, check_window
+
+_SEGMENT_WINDOWS = 3  # windows in a segment
+_SEGMENT_VALUES = 2**24  # at most, which bounds the memory
+_OVERLAPS = 6  # a segment is this many times as long as its fade into the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +43,18 @@ class OfflineDSSP:
         check_window(window, sfreq)
         self._subspace, self._options, self._sfreq = SignalSubspace(leadfield), options, sfreq
         if options.n_signal is None:
-            self._subspace.warn_if_crowded()
+            warn_of_margin(even_form(self._subspace))
         #: The channels that have no say in the segments still to come.
         self.marked = set(bads)
+        #: While this is False, the samples that are pushed are cleaned but teach nothing.
+        self.teaching = True
         #: Where signal may have gone with brief interference, in seconds from the first sample pushed.
         self.doubtful: Stretches = ()
         self._n_done = 0
-        length = min(round(tuning.SEGMENT_WINDOWS * window * sfreq), tuning.SEGMENT_VALUES // n_channels)
-        self._length, self._overlap = length, length // tuning.OVERLAPS
-        self._mean_length = max(round(tuning.MEAN_TIME * sfreq), 1)
+        length = min(round(_SEGMENT_WINDOWS * window * sfreq), _SEGMENT_VALUES // n_channels)
+        self._length, self._overlap = length, length // _OVERLAPS
         self._waiting: list[np.ndarray] = []  # (n_times, n_channels) each
+        self._may_teach: list[BoolArray] = []
         self._n_returned = self._n_waiting = 0  # of them: one that has come out already, and the others
         self._steps: list[int] = []  # where in the others the offsets may change
         self._removed = np.zeros((0, n_channels))  # from their start, by the last segment
@@ -58,6 +62,7 @@ class OfflineDSSP:
     def push(self, chunk: np.ndarray) -> list[Piece]:
         """Take in ``chunk`` (n_channels, n_times), and return whatever is finished."""
         self._waiting.append(np.array(chunk.T, order="C"))
+        self._may_teach.append(np.full(chunk.shape[1], self.teaching))
         self._n_waiting += chunk.shape[1]
         pieces = []
         while self._n_waiting >= self._length * 3 // 2:  # so that the last segment is not short
@@ -77,7 +82,8 @@ class OfflineDSSP:
         waiting, first = np.concatenate(self._waiting), self._n_returned
         data, done = waiting[: first + length], first + length - overlap
         steps = [first + step for step in self._steps]
-        screened = Screened(data * self._subspace.scale, [s for s in steps if s < len(data)], self.marked)
+        may_teach, gaps = np.concatenate(self._may_teach), [step for step in steps if step < len(data)]
+        screened = Screened(data * self._subspace.scale, gaps, self.marked, may_teach[: len(data)])
         removed, is_doubtful, findings = self._interference(screened)
         for stretch in stretches_of(is_doubtful[first:], self._n_done / self._sfreq, 1 / self._sfreq):
             self.doubtful = joined(self.doubtful, *stretch)
@@ -96,6 +102,7 @@ class OfflineDSSP:
             [waiting[last], waiting[done:].copy()],
             removed[np.r_[last, done : len(data)]],
         )
+        self._may_teach = [may_teach[last], may_teach[done:]]
         self._n_returned, self._n_waiting = len(last), len(waiting) - done
         self._steps = [max(step - done, 0) for step in steps if step > last.max(initial=0)]
 
@@ -108,23 +115,19 @@ class OfflineDSSP:
     def _interference(self, screened: Screened) -> tuple[FloatArray, BoolArray, Findings]:
         """Return a segment's interference (n_times, n_channels) in the data's units, and where in doubt."""
         subspace, samples, healthy = self._subspace, screened.samples, screened.healthy
-        is_doubtful = np.zeros_like(screened.is_kept)
-        if len(samples) < LEAST_WINDOW or healthy.sum() < 2 or (samples == samples[0]).all():
-            nothing = Components.none(len(healthy))
-            findings = Findings(nothing.patterns.T, (), Kept.by(nothing, subspace))
+        is_doubtful, whole = np.zeros_like(screened.is_kept), screened.rows(screened.is_whole)
+        if (is_too_little := len(whole) < LEAST_WINDOW or healthy.sum() < 2) or (whole == whole[0]).all():
+            left = np.inf if is_too_little and len(samples) else 0.0
+            findings = Findings(np.zeros((len(healthy), 0)), (), Kept(np.ones(len(subspace.fields))), left)
             return np.zeros(screened.is_measured.shape), is_doubtful, findings
-        if not np.array_equal(healthy, subspace.healthy):
-            subspace.restrict(healthy)
-        length = min(self._mean_length, len(samples) // LEAST_WINDOW)
-        estimate = WholeEstimate(samples, subspace, self._options, length, mean_time=length / self._sfreq)
-        removed, background = estimate.removed, estimate.background
-        if self._options == Options():
-            removed, findings = estimate.guarded(estimate.refitted(removed, samples))
-            courses = denoised_courses(removed, samples, background)
-        else:
-            removed, findings = estimate.guarded(removed)
-            courses = samples @ removed.filters.T
-        screened.bads |= dict.fromkeys(too_noisy(background), NOISY)
-        is_doubtful[screened.is_kept] = estimate.doubtful(removed, samples, self._sfreq)
-        interference = screened.expanded(removed, courses, background.cleaned_energy, subspace.scale)
-        return interference, is_doubtful, findings
+        estimate = WholeEstimate(whole, subspace, self._options, healthy)
+        estimate.completed(samples, screened.is_missing)
+        removed, model, good = estimate.removed, estimate.model, screened.rows(screened.teaches)
+        courses = samples @ removed.filters.T
+        if len(removed) and self._options == Options():
+            courses[screened.teaches] = denoised(removed, estimate.estimator.spared, good, model)
+        findings = estimate.findings(good, courses[screened.teaches])
+        screened.bads = dict.fromkeys(model.too_noisy(), NOISY) | screened.bads
+        is_doubtful[np.flatnonzero(screened.is_kept)[screened.teaches]] = estimate.doubtful(good, self._sfreq)
+        removed, courses = screened.at_all_times(removed, courses, model)
+        return courses @ (removed.patterns / subspace.scale), is_doubtful, findings

@@ -8,65 +8,76 @@ import numpy as np
 from rtdssp.arrays import TINY, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
-from rtdssp.engine.denoiser import band_edges, turned
+from rtdssp.engine.denoiser import BAND_RATE, band_edges, turned
 from rtdssp.engine.health import JUMPED, NOISY, Health, constant
-from rtdssp.engine.update import Update
-from rtdssp.geometry.subspace import SignalSubspace
+from rtdssp.engine.learner import Update
 from rtdssp.kernels import layout as at
 from rtdssp.kernels.projection import project
 
+_POWER_TIME = 0.03  # s over which a component's power is followed, so that it fades while its source is off
+_FADE_TIME = 0.01  # s over which the step from one filter to the next is hidden
+_GATE_TIME = 0.05  # s over which the gate falls again after a spike has passed
+_CHECK_TIME = 0.04  # s in each mean of the cleaned samples that is checked for interference
+_SILENCE = 0.3  # of its filter's noise: the power at which a component has faded out
+_NOISE_CORNER = 30.0  # Hz: below it a time course keeps its filter's noise, which counts as silence too
+_ONE_SIDED = 0.95  # share of a channel's errors that have one sign, if it has jumped
+_CEILING = 1e12  # times the usual amplitude: a larger number is no measurement
+
 
 class Projector:
-    def __init__(self, subspace: SignalSubspace, sfreq: float, learning_rate: float, max_rank: int) -> None:
-        n, slots = len(subspace.scale), max_rank + at.GUARD_SLOTS
-        self.max_rank, self._subspace = max_rank, subspace
+    """It needs an update to be installed before it runs."""
+
+    def __init__(self, scale: FloatArray, sfreq: float, learning_rate: float, max_rank: int) -> None:
+        n, slots, self.max_rank = len(scale), max_rank + at.GUARD_SLOTS, max_rank
         self._is_on = np.zeros(0, dtype=bool)
         self._states = np.zeros(1, dtype=at.STATE)
         self._state = state = self._states[0]
         self._channels = np.zeros((at.CHANNEL_ROWS, n))
         self._vectors = np.zeros((at.VECTOR_PLANES, slots, n))
         self._components = np.zeros((at.COMPONENT_ROWS, slots))
-        self._stage, self._recent = np.empty((at.STAGE_LENGTH, n)), np.zeros((at.RECENT_LENGTH, n))
+        self._stage, self._recent = np.empty((at.STAGE_LENGTH, n)), np.zeros((2, at.RECENT_LENGTH, n))
         width = 2 * at.MOST_SPLIT * at.BANDS
-        self._lows, self._bands = (
-            np.zeros((at.SPECTRA + 2 * at.MOST_SPLIT, at.BANDS)),
+        self._lows = np.zeros((at.SPECTRA + 2 * at.MOST_SPLIT, at.BANDS))
+        self._bands, self._band_samples = (
             np.zeros(at.FIRST_BAND + width),
+            np.zeros((BAND_RATE, at.FIRST_BAND + width)),
         )
-        self._weights, self._overlaps = (
-            np.zeros((at.STAGES, at.MOST_SPLIT, width)),
-            np.zeros((at.MOST_SPLIT,) * 2),
-        )
-        self._band_samples = np.zeros((tuning.BAND_RATE, at.FIRST_BAND + width))
-        self._channels[at.SCALE], self._channels[at.LATEST] = subspace.scale, np.nan
+        self._weights = np.zeros((at.STAGES, at.MOST_SPLIT, width))
+        self._overlaps = np.zeros((at.MOST_SPLIT, at.MOST_SPLIT))
+        self._channels[[at.LATEST, at.TOP, at.BOTTOM]] = [[np.nan], [-np.inf], [np.inf]]
+        self._channels[at.SCALE] = scale
         self._n_taken = 0  # of the recent samples
         self.centred_since = 0  # the sample count at which the offsets last changed
 
-        def rate(seconds: float | FloatArray) -> FloatArray:
-            return np.asarray(-np.expm1(-1 / (seconds * sfreq)))
+        def rate(seconds: float) -> float:
+            return float(-np.expm1(-1 / (seconds * sfreq)))
 
-        for name in at.TUNED:
-            state[name] = getattr(tuning, name.upper())
-        self._slow_share = rate(1 / (2 * np.pi * tuning.NOISE_CORNER))  # of white noise, after denoising
-        state["power_rate"] = rate(max(tuning.POWER_TIME, tuning.LEAST_INTERVAL / sfreq))
-        state["fade_rate"], state["gate_rate"] = 1 - rate(tuning.FADE_TIME), rate(tuning.GATE_TIME)
-        state["band_rates"] = rate(1 / (2 * np.pi * band_edges(sfreq)))
-        state["learning_share"], state["band_share"] = learning_rate / sfreq, min(tuning.BAND_RATE / sfreq, 1)
-        state["check_length"] = state["to_check"] = max(round(tuning.CHECK_TIME * learning_rate), 2)
-        state["slight_hits"] = max(tuning.CHECK_TIME * sfreq, tuning.FAULT_HITS)
-        state["check_rate"] = tuning.CHECK_TIME / tuning.BACKGROUND_TIME
-        state["longest_dropout"], state["worst_leak"] = tuning.DROPOUT_TIME * sfreq, subspace.worst_leak
-        state["ceiling"] = np.finfo(np.float32).max
+        state["power_rate"] = rate(max(_POWER_TIME, tuning.LEAST_INTERVAL / sfreq))
+        state["fade_rate"], state["gate_rate"] = 1 - rate(_FADE_TIME), rate(_GATE_TIME)
+        self._slow_share = rate(1 / (2 * np.pi * _NOISE_CORNER))  # of white noise, after denoising
+        state["band_rates"] = [rate(1 / (2 * np.pi * edge)) for edge in band_edges(sfreq)]
+        state["learning_share"], state["band_share"] = learning_rate / sfreq, min(BAND_RATE / sfreq, 1)
+        state["check_length"] = state["to_check"] = max(round(_CHECK_TIME * learning_rate), 2)
+        state["slight_hits"] = max(_CHECK_TIME * sfreq, at.FAULT_HITS)
+        state["check_rate"], state["second"] = _CHECK_TIME / tuning.BACKGROUND_TIME, sfreq
+        state["ceiling"], state["restart"] = np.finfo(np.float32).max, 1
         state["usual_energy"] = state["open_gate"] = 1 / TINY  # the guard sleeps until the levels are known
-        state["restart"] = 1
 
-    def run(self, samples: np.ndarray, out: np.ndarray, start: int) -> tuple[int, int]:
+    def run(self, samples: np.ndarray, out: np.ndarray, start: int, teaching: bool) -> tuple[int, int]:
         """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop."""
+        self._state["teaching"], form = teaching, self.model.form
         return project(
             samples, out, start, self._states, self._channels, self._vectors, self._components,
-            self._subspace.outside.factor, self._subspace.dipoles, self._subspace.dipole_leaks,
-            self._stage, self._recent, self._lows, self._bands, self._weights, self._overlaps,
-            self._band_samples,
+            form.not_brain.factor, form.allowance.only_brain, self._stage, self._recent,
+            self._lows, self._bands, self._weights, self._overlaps, self._band_samples,
         )  # fmt: skip
+
+    def continue_from(self, earlier: "Projector", age: int) -> None:
+        """Take over the offsets, as if they had been followed for ``age`` samples."""
+        if earlier.n_samples:
+            rows = [at.CENTRE, at.HELD, at.CENTRED, at.CLEANED]
+            self._channels[rows] = earlier._channels[rows]
+            self._state["restart"], self.centred_since = earlier._state["restart"], -age
 
     @property
     def n_samples(self) -> int:
@@ -100,15 +111,13 @@ class Projector:
         before, self._n_taken = self._n_taken, int(self._state["n_recent"])
         return self._n_taken - before
 
-    def recent(self, count: int = at.RECENT_LENGTH) -> FloatArray:
-        """Return samples of the input from the last intervals, oldest first."""
+    def recent(self, count: int = at.RECENT_LENGTH, cleaned: bool = False) -> FloatArray:
+        """Return samples from the last intervals, oldest first: of the input, or centred and cleaned."""
         total = int(self._state["n_recent"])
-        return self._recent.take(
-            np.arange(total - min(count, total, len(self._recent)), total), axis=0, mode="wrap"
-        )
+        return self._recent[int(cleaned)].take(np.arange(max(total - count, 0), total), axis=0, mode="wrap")
 
-    def centred_recent(self, count: int = tuning.N_RECENT) -> FloatArray:
-        centred = self.recent(count) - self._channels[at.CENTRE]
+    def centred_recent(self) -> FloatArray:
+        centred = self.recent(tuning.N_RECENT) - self._channels[at.CENTRE]
         return np.where((self._channels[at.WORKING] > 0) & np.isfinite(centred), centred, 0.0)
 
     def mark_gap(self) -> None:
@@ -121,14 +130,14 @@ class Projector:
             channels[at.WORKING] > 0, channels[at.LATEST] - channels[at.CENTRE] - channels[at.CENTRED], 0
         )
         rest, state = removed.residual(step), self._state
-        size = rest**2 @ channels[at.HEALTHY] / state["usual_energy"] if self.n_samples else np.inf
+        size = rest**2 @ channels[at.WEIGHT] / state["usual_energy"] if self.n_samples else np.inf
         channels[at.LATEST], state["restart"] = np.nan, 0
-        if size < 2 * tuning.GATE:  # any two samples may differ this much
+        if size < 2 * at.GATE:  # any two samples may differ this much
             return
         channels[at.CENTRE] += step
-        self._recent += step
+        self._recent[0] += step
         # Interference went on during the gap. But if the offsets are new, nothing can tell it from them.
-        if size < tuning.BEYOND_BRAIN:
+        if size < tuning.NEW_OFFSETS:
             channels[at.HELD] += step - rest
         # The centre now holds the background of two samples, which must not pass for a source.
         self.centred_since, state["open_gate"] = self.n_samples, tuning.LARGEST_STEP * state["open_gate"]
@@ -144,17 +153,13 @@ class Projector:
         channels[at.HELD if hold else at.FADE] += shift - cleaned_shift
         self._lows[at.SPECTRA :][: 2 * self._state["n_split"]] -= (self._split_filters() @ shift)[:, None]
 
-    def recentre(self, channel: int, recent: FloatArray, removed: Components) -> None:
+    def recentre(self, channel: int, removed: Components) -> None:
         """Give a channel that comes back the offset that it has now."""
-        weights, channels = removed.patterns[:, channel] @ removed.filters, self._channels
-        channels[at.CENTRE, channel] = np.mean(
-            recent[:, channel] - self.centred_recent(len(recent)) @ weights
-        )
-        channels[at.TRAVEL, channel] = channels[at.TRAVEL] @ weights
+        shares = self.centred_recent() @ (removed.patterns[:, channel] @ removed.filters)
+        self._channels[at.CENTRE, channel] = np.median(self.recent(len(shares))[:, channel] - shares)
 
     def set_health(self, health: Health) -> None:
-        self._channels[at.WORKING], self._channels[at.HEALTHY] = health.working, health.healthy
-        self._channels[at.UNSCALE] = 1 / self._channels[at.SCALE]
+        self._channels[at.WORKING], self._channels[at.UNSCALE] = health.working, 1 / self._channels[at.SCALE]
         self._channels[at.UNSCALE, health.dead] = 0
 
     def not_finite(self, sample: np.ndarray) -> list[int]:
@@ -163,8 +168,8 @@ class Projector:
     def take_faults(self) -> dict[int, str]:
         """Return the channels that are stuck, or that the guard has mended too often, and forget both."""
         hits, errors, sizes = self._channels[at.HITS : at.ERROR_SIZES + 1]
-        channels = np.flatnonzero(hits >= tuning.FAULT_HITS).tolist()
-        found = {k: JUMPED if abs(errors[k]) > tuning.ONE_SIDED * sizes[k] else NOISY for k in channels}
+        channels = np.flatnonzero(hits >= at.FAULT_HITS).tolist()
+        found = {k: JUMPED if abs(errors[k]) > _ONE_SIDED * sizes[k] else NOISY for k in channels}
         hits[channels] = errors[channels] = sizes[channels] = 0
         for channel in np.flatnonzero(self._channels[at.RUN] < 0).tolist():
             found[channel], self._channels[at.RUN, channel] = constant(self._channels[at.LATEST, channel]), 0
@@ -190,33 +195,39 @@ class Projector:
 
     def install(self, update: Update) -> None:
         """Make ``update`` the filter, in place of the last one and of the guard's, without a step."""
-        state, channels, removed = self._state, self._channels, update.removed
+        state, channels, removed, self.model = self._state, self._channels, update.removed, update.model
         vectors, components = self._vectors[:, : len(removed)], self._components[:, : len(removed)]
         state["rank"], state["n_guards"], state["adaptive"] = len(removed), 0, update.is_adaptive
-        vectors[at.PATTERN], vectors[at.STRICT], vectors[at.CONTRAST] = (
-            removed.patterns,
-            removed.filters,
-            update.contrasts,
-        )
-        vectors[at.KNOWN_OUTSIDE] = 0
+        vectors[:] = 0
+        vectors[: at.KNOWN_OUTSIDE] = removed.patterns, removed.filters, update.to_quiet
         vectors[at.KNOWN_OUTSIDE, : len(update.outside_basis)] = update.outside_basis
-        channels[at.OUTSIDE_GAIN] = self._subspace.outside_diagonal - (update.outside_basis**2).sum(axis=0)
-        components[at.SILENCE] = (tuning.SILENCE + self._slow_share) * update.noise
-        components[at.POWER], components[at.GAIN] = self._slow_share * update.power, 1.0
-        components[at.EVIDENCE], self._is_on = update.n_samples / state["learning_share"], update.is_on
+        form, noise = update.model.form, removed.filters**2 @ update.model.noise
+        channels[at.WEIGHT] = form.weights
+        channels[at.OUTSIDE_GAIN] = form.not_brain.diagonal - (update.outside_basis**2).sum(axis=0)
+        components[at.SILENCE], components[at.POWER], components[at.GAIN] = (
+            (_SILENCE + self._slow_share) * noise,
+            self._slow_share * update.power,
+            1.0,
+        )
+        components[at.EVIDENCE] = update.n_samples / state["learning_share"]
+        self._is_on = (update.power > tuning.STRICT * update.silence) | (
+            not update.is_adaptive or not self.n_samples
+        )
         sample = channels[at.CENTRED] * channels[at.WORKING]
-        courses = removed.filters @ sample
-        excess = self._install_bands(update, sample)
+        courses, excess = removed.filters @ sample, self._install_bands(update, sample)
         courses[: len(excess)] -= excess
         cleaned = channels[at.CENTRED] - courses @ removed.patterns
         channels[at.FADE] += cleaned - channels[at.CLEANED]
         channels[at.CLEANED] = cleaned
-        if usual := update.usual:
-            state["usual_energy"], state["outside_limit"] = usual.energy, usual.outside_limit
-            state["open_gate"], state["calibration_leak"] = tuning.GATE * usual.energy, usual.calibration_leak
-            state["settled"], state["brain_is_seen"] = usual.is_settled, usual.brain_is_seen
+        state["leak_share"], state["largest_source"] = form.allowance.share, update.model.largest_source
+        if update.usual:
+            state["usual_energy"], state["outside_limit"] = update.usual
+            state["open_gate"], state["settled"] = (
+                at.GATE * update.usual[0],
+                update.model.n_seen >= tuning.SETTLED,
+            )
             state["ceiling"] = (
-                tuning.CEILING * (np.sqrt(usual.energy) + np.abs(channels[at.CENTRE]).max()) + TINY
+                _CEILING * (np.sqrt(update.usual[0]) + np.abs(channels[at.CENTRE]).max()) + TINY
             )
 
     def _install_bands(self, update: Update, sample: FloatArray) -> FloatArray:
@@ -238,6 +249,6 @@ class Projector:
         return np.asarray(state["excess_trust"] @ (design.weights @ bands[:width]))
 
     def _split_filters(self) -> FloatArray:
-        return self._vectors[at.STRICT : at.CONTRAST + 1, : self._state["n_split"]].reshape(
+        return self._vectors[at.STRICT : at.TO_QUIET + 1, : self._state["n_split"]].reshape(
             -1, len(self._recent.T)
         )

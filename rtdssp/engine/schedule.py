@@ -2,6 +2,11 @@
 
 from rtdssp.engine import tuning
 
+_SHORTEST, _LONGEST = 0.025, 1.0  # s between refreshes: enough to see a pattern, and what sets their cost
+_GROWTH = 0.25  # of the time since the last change: each refresh then has a quarter more evidence
+_LAG = 0.02  # s from a refresh's data to its effect: two blocks of a live stream, to compute it in
+_LAG_PER_PAIR = 1e-7  # s for each pair of channels, where that is longer
+
 
 class Schedule:
     """Intervals are short after the start and after each change in the interference, and then grow.
@@ -11,9 +16,9 @@ class Schedule:
 
     def __init__(self, sfreq: float, window: float, n_channels: int) -> None:
         self._sfreq = sfreq
-        self.lag = self.samples(max(tuning.LAG, tuning.LAG_PER_PAIR * n_channels**2))
-        self._shortest = max(self.samples(tuning.SHORTEST_INTERVAL), tuning.LEAST_INTERVAL, self.lag + 1)
-        longest = min(tuning.LONGEST_INTERVAL, 2 * window / tuning.WINDOW_BLOCKS)
+        self.lag = self.samples(max(_LAG, _LAG_PER_PAIR * n_channels**2))
+        self._shortest = max(self.samples(_SHORTEST), tuning.LEAST_INTERVAL, self.lag + 1)
+        longest = min(_LONGEST, 2 * window / tuning.WINDOW_BLOCKS)
         self._longest = max(self.samples(longest), self._shortest)
         self.start = self._changed = 0  # the sample counts at the interval's start, and at the last change
         self.end = max(self._shortest, 2 * tuning.LEAST_INTERVAL)
@@ -27,5 +32,5 @@ class Schedule:
         self._changed = now
 
     def advance(self, now: int) -> None:
-        growing = round(tuning.INTERVAL_GROWTH * (now - self._changed))
+        growing = round(_GROWTH * (now - self._changed))
         self.start, self.end = now, now + min(max(growing, self._shortest), self._longest)

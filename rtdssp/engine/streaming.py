@@ -11,27 +11,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtdssp.arrays import FloatArray, as_leadfield
-from rtdssp.engine import health as faults
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
-from rtdssp.engine.doubts import Doubts
-from rtdssp.engine.findings import Findings
-from rtdssp.engine.health import Health
-from rtdssp.engine.learner import Learner
-from rtdssp.engine.predicted import predicted_mixtures
+from rtdssp.engine.doubts import LASTING, Doubts
+from rtdssp.engine.findings import Findings, Kept, left_in
+from rtdssp.engine.form import warn_of_margin
+from rtdssp.engine.health import NOISY, NOT_FINITE, Health
+from rtdssp.engine.learner import Learner, Update
+from rtdssp.engine.model import Model, even_form
 from rtdssp.engine.projector import Projector
-from rtdssp.engine.safeguard import Kept
 from rtdssp.engine.saved import SavedFilter
 from rtdssp.engine.schedule import Schedule
 from rtdssp.engine.stretches import within
-from rtdssp.engine.update import Update
 from rtdssp.errors import UserError
+from rtdssp.geometry.model import with_sensors
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.kernels import projection
 from rtdssp.memory_cap import require_memory
 from rtdssp.methods.options import LEAST_WINDOW, Options, check_window
 
 Result = TypeVar("Result")
+_READY_TIME = 0.3  # s after the start by which the first refreshes have settled
 
 
 class StreamingDSSP:
@@ -54,6 +54,8 @@ class StreamingDSSP:
         onset guard nor a memory.
     ch_names : sequence of str, optional
         Names for ``bads``, ``mark_bad`` and saved filters. Without them, channels are known by index.
+    sensors : str, Path or mne.Info, optional
+        As for :func:`rtdssp.dssp`.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class StreamingDSSP:
         rank: int | None = None,
         *,
         ch_names: Sequence[str] | None = None,
+        sensors: Any = None,
     ) -> None:
         leadfield = as_leadfield(leadfield)
         n_channels = len(leadfield)
@@ -84,15 +87,19 @@ class StreamingDSSP:
             if self._options.given
             else min(self._sfreq, max(tuning.LEARNING_RATE, LEAST_WINDOW / window))
         )
-        self._subspace = SignalSubspace(leadfield)
+        self._subspace = SignalSubspace(with_sensors(leadfield, sensors, ch_names))
         if n_signal is None:
-            self._subspace.warn_if_crowded()
+            warn_of_margin(even_form(self._subspace))
         self._health = Health(n_channels)
-        self.hurry = False
+        self.hurry, self._teaching = False, True
         self.n_postponed = 0
         self._doubts = Doubts(self._sfreq)
-        self.reset()
+        self._forget()
         warm_up()
+
+    def __repr__(self) -> str:
+        size = f"{len(self._names)} channels at {self._sfreq:g} Hz"
+        return f"<StreamingDSSP | {size}, rank {self.rank}, kept {self.kept:.2f}{', frozen' * self._frozen}>"
 
     def process(self, chunk: ArrayLike) -> np.ndarray:
         """Return ``chunk`` (n_channels, n_times) cleaned. Float32 stays float32; all else gives float64."""
@@ -108,7 +115,7 @@ class StreamingDSSP:
         samples.flags.writeable = False  # one compiled signature then serves every input
         position, first = 0, self._doubts.n_given
         while True:
-            position, reason = self._projector.run(samples, out, position)
+            position, reason = self._projector.run(samples, out, position, self._teaching)
             self._doubts.n_given = first + position
             if reason == projection.DONE:
                 break
@@ -136,6 +143,11 @@ class StreamingDSSP:
     def kept(self) -> float:
         """The share of the source space's field that passes ``matrix``, as the median over source points."""
         return Kept.by(self._projector.installed(), self._subspace).median
+
+    @property
+    def left(self) -> float:
+        """The interference that seems to remain just now, over the ongoing activity's amplitude."""
+        return left_in(self._projector.recent(cleaned=True), self._projector.model)
 
     @property
     def doubtful(self) -> list[tuple[float, float]]:
@@ -177,9 +189,9 @@ class StreamingDSSP:
             is_first = not self._health.healthy.any()
             self._health.marked.remove(channel)
             if is_first:  # there are no others to agree with
-                self.reset()
+                self._forget()
             elif self._projector.n_samples:
-                self._health.faults.setdefault(channel, faults.MARKED)
+                self._health.recovering[channel] = self._window_passed()
             self._apply_health()
 
     def mark_gap(self) -> None:
@@ -201,14 +213,16 @@ class StreamingDSSP:
 
     def reset(self) -> None:
         """Forget everything learned, and learn afresh. Channels marked bad stay so."""
+        self._forget()
+
+    def _forget(self) -> None:
         n_channels, options = len(self._names), self._options
         self._wait()
         self._health.forget()
-        if not np.array_equal(self._subspace.healthy, self._health.healthy):
-            self._subspace.restrict(self._health.healthy)
-        self._learner = Learner(self._subspace, options, self._sfreq, self._learning_rate, self._window)
+        model = Model(self._subspace, self._health.healthy)
+        self._learner = Learner(model, options, self._sfreq, self._learning_rate, self._window)
         max_rank = n_channels if options.given else max(tuning.MAX_RANK, options.rank or 0)
-        self._projector = Projector(self._subspace, self._sfreq, self._learning_rate, max_rank)
+        self._projector = Projector(self._subspace.scale, self._sfreq, self._learning_rate, max_rank)
         self._projector.set_health(self._health)
         self._schedule = Schedule(self._sfreq, self._window, n_channels)
         self._projector.begin_interval(self._schedule.end)
@@ -223,7 +237,7 @@ class StreamingDSSP:
         self._wait()
         scale, learner = self._subspace.scale, self._learner
         seconds = max(learner.window.n_samples, 1) / self._learning_rate
-        patterns, noise = learner.removed.patterns / scale, learner.background.noise / scale**2
+        patterns, noise = learner.removed.patterns / scale, learner.model.noise / scale**2
         SavedFilter([str(name) for name in self._names], patterns, noise, seconds).write(
             Path(path), overwrite
         )
@@ -231,7 +245,7 @@ class StreamingDSSP:
     def load(self, path: str | Path) -> None:
         """Start again from a saved filter, so that known interference is removed from the first sample."""
         saved = SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names])
-        self.reset()
+        self._forget()
         scale, self._is_loaded = self._subspace.scale, True
         patterns = np.ascontiguousarray(saved.patterns[: tuning.MAX_RANK] * scale)
         self._replace(self._learner.start_from(patterns, saved.noise * scale**2, saved.seconds))
@@ -257,13 +271,16 @@ class StreamingDSSP:
         elif reason in (projection.ONSET, projection.STALE):
             schedule.note_change(now, is_sudden=reason == projection.ONSET)
         elif reason == projection.NOT_FINITE:
-            self._health.faults |= dict.fromkeys(projector.not_finite(samples[position]), faults.NOT_FINITE)
+            self._health.faults |= dict.fromkeys(projector.not_finite(samples[position]), NOT_FINITE)
             self._apply_health()
         elif reason == projection.FAULT:
-            self._health.faults |= projector.take_faults()
+            found, model = projector.take_faults(), self._settled().model
+            self._health.faults |= found
+            is_noisy = np.isin(np.arange(len(self._names)), [k for k in found if found[k] == NOISY])
+            model.noise = model.noise * np.where(is_noisy, tuning.LARGEST_STEP * tuning.TOO_NOISY, 1)
             self._apply_health()
         if self._pending is not None and now >= schedule.start + schedule.lag:
-            self._check_health(self._settled())
+            self._check_health()
         if now >= schedule.end:
             self._end_interval(now)
         elif projector.stage_is_full:
@@ -272,22 +289,22 @@ class StreamingDSSP:
 
     def _findings(self) -> Callable[[], Findings]:
         """Return a function that describes the present filter. It may be called later, in any thread."""
-        learner, scale, is_untuned = self._learner, self._subspace.scale, self._options == Options()
-        installed, patterns = self._projector.installed(), self._projector.active_patterns()
-        was_cut_back, predicted = learner.estimator.was_cut_back, learner.estimator.predicted
-        doubt = self._doubts.lasting
+        projector, doubt = self._projector, self._doubts.lasting
+        installed, patterns, model = projector.installed(), projector.active_patterns(), projector.model
+        cleaned = projector.recent(cleaned=True)
 
         def describe() -> Findings:
-            kept = replace(Kept.by(installed, self._subspace, was_cut_back), doubt=doubt)
-            found = Findings((patterns / scale).T, (), kept)
-            return found.explained(predicted, learner.background) if is_untuned else found
+            kept = replace(Kept.by(installed, self._subspace), doubt=doubt)
+            found = Findings((patterns / self._subspace.scale).T, (), kept, left_in(cleaned, model))
+            return found.explained(model) if self._options == Options() else found
 
         return describe
 
     def _warn_of_loss(self) -> None:
         """Look at the filter ever less often, and warn once."""
-        self._next_look = self._doubts.now + min(self._doubts.now, tuning.LASTING_DOUBT)
-        if warning := replace(self._findings()().kept, was_cut_back=False).warning:
+        self._next_look = self._doubts.now + min(self._doubts.now, LASTING)
+        found = self._findings()()
+        if warning := found.kept.warning or found.warning_of_left:
             self._next_look = np.inf
             warnings.warn(warning, stacklevel=3)
 
@@ -306,20 +323,29 @@ class StreamingDSSP:
         weight = (now - schedule.start) / min(
             max(now - projector.centred_since, 1), self._window * self._sfreq
         )
-        projector.move_centre(min(weight, 1.0), hold=self._frozen or self._is_ready)
+        projector.move_centre(
+            min(weight, 1.0), hold=self._frozen or self._is_ready or projector.centred_since < 0
+        )
         self._hand_over()
         if self.hurry:
             self.n_postponed += 1
-        elif not self._frozen and self._subspace.healthy.sum() > 1:
-            evidence = projector.centred_recent(), projector.count_new_recent(), projector.take_band_samples()
+        elif (
+            not self._frozen and self._health.healthy.sum() > 1 and len(recent := projector.centred_recent())
+        ):
+            evidence = (
+                projector.guard_patterns(),
+                recent,
+                projector.count_new_recent(),
+                projector.take_band_samples(),
+            )
             self._doubts.begin_refresh()
-            self._pending = self._learn(self._learner.refresh, projector.guard_patterns(), *evidence)
+            self._pending = self._learn(self._learner.refresh, *evidence)
         schedule.advance(now)
         projector.begin_interval(schedule.end - now)
 
     @property
     def _is_ready(self) -> bool:
-        return self._is_loaded or self._projector.n_samples >= self._schedule.samples(tuning.READY_TIME)
+        return self._is_loaded or self._projector.n_samples >= self._schedule.samples(_READY_TIME)
 
     def _learn(self, task: Callable[..., Result], *arguments: Any) -> Future[Result]:
         """Run one of the learner's tasks."""
@@ -345,28 +371,26 @@ class StreamingDSSP:
     def _replace(self, removed: Components) -> None:
         self._install(self._learner.update_for(removed, self._projector.centred_recent(), self._frozen))
 
-    def _check_health(self, learner: Learner) -> None:
-        projector, health = self._projector, self._health
-        before = health.reasons
-        health.find_faults(projector.recent(tuning.N_RECENT), learner.background)
-        recent = projector.recent(2 * tuning.N_RECENT)
-        for channel in sorted(before.keys() - health.marked) if len(recent) > tuning.N_RECENT else ():
-            if channel in health.faults:
-                self._hand_over()  # these samples hold its share of the interference, not its own field
-                self._wait()
-            # Its own past is lost, so its say waits until the window has only its new samples.
-            until = projector.n_samples + self._schedule.samples(
-                self._window * (1 + 2 / tuning.WINDOW_BLOCKS)
-            )
-            if learner.readmit(channel, recent, health, projector.n_samples, until):
-                projector.recentre(channel, recent, learner.removed)
-        if health.reasons != before:
+    def _window_passed(self) -> int:
+        """Return the sample count at which the window will hold nothing of today's."""
+        return self._projector.n_samples + self._schedule.samples(
+            self._window * (1 + 2 / tuning.WINDOW_BLOCKS)
+        )
+
+    def _check_health(self) -> None:
+        learner, projector, before = self._settled(), self._projector, self._health.reasons
+        if len(recent := projector.recent(tuning.N_RECENT)) >= tuning.LEAST_INTERVAL:
+            noisy = learner.model.too_noisy()
+            for channel in self._health.review(recent, noisy, projector.n_samples, self._window_passed()):
+                projector.recentre(channel, learner.removed)
+        if self._health.reasons != before:
             self._apply_health()
+        self._learn(learner.reweigh)
 
     def _apply_health(self) -> None:
         healthy, caught = self._health.healthy, self._projector.guard_patterns()
         self._projector.set_health(self._health)
-        if not np.array_equal(healthy, self._subspace.healthy):
+        if not np.array_equal(healthy, self._projector.model.healthy):
             patterns = np.vstack([self._settled().removed.patterns, caught])[: self._projector.max_rank]
             self._replace(self._learner.restrict(healthy, patterns))
 
@@ -388,4 +412,3 @@ def warm_up() -> None:
     stream._next_look = np.inf
     for chunk in (data, data.astype(np.float32)):
         stream.process(chunk)
-    predicted_mixtures(data.T[:, :1], data.T[:, 1:3])

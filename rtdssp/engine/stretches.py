@@ -3,9 +3,9 @@
 import numpy as np
 
 from rtdssp.arrays import BoolArray
-from rtdssp.engine import tuning
 
 Stretches = tuple[tuple[float, float], ...]
+_MOST = 100  # that are kept apart, which bounds a record's length
 
 
 def stretches_of(flags: BoolArray, first: float, step: float) -> Stretches:
@@ -19,7 +19,7 @@ def joined(stretches: Stretches, start: float, stop: float) -> Stretches:
     touched = [s for s in stretches if s[0] <= stop and s[1] >= start] + [(start, stop)]
     apart = [s for s in stretches if s[0] > stop or s[1] < start]
     found = sorted([*apart, (min(s[0] for s in touched), max(s[1] for s in touched))])
-    if len(found) > tuning.MOST_STRETCHES:
+    if len(found) > _MOST:
         k = min(range(1, len(found)), key=lambda k: found[k][0] - found[k - 1][1])
         found[k - 1 : k + 1] = [(found[k - 1][0], found[k][1])]
     return tuple(found)

@@ -1,5 +1,6 @@
 """The live filter as the service runs it, with the learner in a thread of its own."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,9 +9,12 @@ from typing import Any
 
 from rtdssp.engine.components import Components
 from rtdssp.engine.findings import Findings
+from rtdssp.engine.form import margin_in_words
+from rtdssp.engine.model import even_form
 from rtdssp.engine.streaming import Result, StreamingDSSP
 from rtdssp.engine.stretches import Stretches
 
+log = logging.getLogger(__name__)
 _BACKLOG = 64  # tasks, which bounds the memory when the learner falls behind
 
 
@@ -19,6 +23,12 @@ class ThreadedDSSP(StreamingDSSP):
 
     A refresh takes effect at a sample fixed in advance. If that sample comes first, it waits.
     """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        words, is_low = margin_in_words(even_form(self._subspace))
+        if not (is_low or self._options.given):  # a low one has been warned of
+            log.info("%s", words)
 
     @property
     def is_ready(self) -> bool:
@@ -38,6 +48,21 @@ class ThreadedDSSP(StreamingDSSP):
     def doubts(self) -> Stretches:
         """``doubtful``, of which the last may reach into the future."""
         return self._doubts.stretches
+
+    @property
+    def teaching(self) -> bool:
+        """While this is False, samples are cleaned but teach nothing."""
+        return self._teaching
+
+    @teaching.setter
+    def teaching(self, value: bool) -> None:
+        self._teaching = value
+
+    def reset(self) -> None:
+        """Learn afresh, but keep the output's offsets, since someone is watching it."""
+        earlier = self._projector
+        super().reset()
+        self._projector.continue_from(earlier, self._schedule.samples(self._window))
 
     def _warn_of_loss(self) -> None:
         """The service looks at ``findings`` itself, beside the samples' path."""

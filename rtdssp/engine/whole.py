@@ -1,27 +1,30 @@
-"""The estimate for data that is all at hand, where later samples may inform earlier ones."""
+"""The estimate for data that is all at hand: an array, epochs, an average, or a segment of a file."""
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.fft import dct
 
 from rtdssp.arrays import TINY, BoolArray, FloatArray
 from rtdssp.engine import tuning
-from rtdssp.engine.background import Background
-from rtdssp.engine.chance import chance_losses, spectrum_of, typical_period
-from rtdssp.engine.components import Components
-from rtdssp.engine.findings import IN_BURST, MIXED, Findings
-from rtdssp.engine.paper import PaperEstimator
-from rtdssp.engine.refit import refitted
-from rtdssp.engine.safeguard import Kept, worth_removing
-from rtdssp.engine.untuned import UntunedEstimator
+from rtdssp.engine.components import Components, track
+from rtdssp.engine.courses import refitted
+from rtdssp.engine.doubts import BRAIN_PERIOD, DOUBTFUL, chance_losses
+from rtdssp.engine.findings import Findings, Kept, left_in
+from rtdssp.engine.model import Evidence, Model
+from rtdssp.engine.paper import estimator_for
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.methods.options import Options
+from rtdssp.methods.options import LEAST_WINDOW, Options
+
+_ROUNDS = 10  # steps of the estimator
+_N_LEVELS = 400  # samples in which the background is measured
+_MEAN_LENGTH = 16  # samples in a mean that shows slow noise
+_N_SUMS = 128  # in which what is left is measured
 
 
 class WholeEstimate:
     """The interference in scaled ``samples`` (n_times, n_channels), whose mean is zero.
 
-    The live estimator is run on them all until it has settled. ``n_averaged`` is the number of trials that
-    they are the mean of. A short mean has ``mean_length`` samples, and lasts ``mean_time`` if that is known.
+    The live estimator is run on them all until it has settled. Only the ``healthy`` channels have a say.
+    ``n_averaged`` is the number of trials that the samples are the mean of.
     """
 
     def __init__(
@@ -29,95 +32,83 @@ class WholeEstimate:
         samples: FloatArray,
         subspace: SignalSubspace,
         options: Options,
-        mean_length: int,
+        healthy: BoolArray,
         n_averaged: int = 1,
-        mean_time: float | None = None,
     ) -> None:
-        self.background = background = Background(subspace, n_averaged)
-        self.estimator = estimator = (
-            PaperEstimator(background, options)
-            if options.given
-            else UntunedEstimator(background, options.rank, mean_time)
+        self.model = model = Model(subspace, healthy, n_averaged)
+        self.estimator, self._options = estimator_for(options, model), options
+        length, nothing = int(np.clip(len(samples) // LEAST_WINDOW, 1, _MEAN_LENGTH)), samples[:0]
+        blocks = samples[: len(samples) // length * length].reshape(-1, length, len(healthy))
+        few, blocks = (rows[_spread(len(rows))] for rows in (samples, blocks))
+        self.products = samples.T @ samples
+        evidence = Evidence(
+            self.products, len(samples), few, blocks.mean(axis=1), length, 1.0, nothing, nothing
         )
-        n_samples, nothing = len(samples), samples[:0]
-        self._products = products = samples.T @ samples
-        self.covariance, self._n_samples = products / n_samples, n_samples
-        means = samples[: n_samples // mean_length * mean_length]
-        means = means.reshape(-1, mean_length, samples.shape[1]).mean(axis=1)
-        few, slow = (rows[:: max(1, len(rows) // tuning.N_LEVELS)] for rows in (samples, means))
-        slow = slow * np.sqrt(mean_length)
-        # Interference that is counted as background at first would raise the bar for itself in every round.
-        largest = self.principal(self.covariance, min(tuning.SPARE, n_samples // tuning.LEAST_INTERVAL // 2))
-        background.measure_levels(few, slow, largest, largest, 1.0)
-        for _ in range(tuning.ROUNDS):
-            if isinstance(estimator, PaperEstimator):
-                removed = estimator.estimate(products, n_samples)
-            else:
-                removed = estimator.estimate(products, n_samples, nothing, nothing, means)
-            background.measure_levels(few, slow, removed, estimator.strong, 1.0)
-        self.removed = removed
+        for _ in range(_ROUNDS):
+            model.renew(healthy)
+            self.removed = self.estimator.estimate(evidence)
+        if len(self.removed) and not options.given:
+            self.removed = refitted(self.removed, samples, self._loudest(), model)
 
-    def principal(self, covariance: FloatArray, count: int) -> Components:
-        """Return the ``count`` largest principal components, with each channel weighted by its noise."""
-        weights, n = self.background.subspace.healthy / np.sqrt(self.background.noise), len(covariance)
-        wanted = (max(n - count - 1, 0), n - 1)
-        values, vectors = eigh(covariance * np.outer(weights, weights), subset_by_index=wanted)
-        values, vectors = values[::-1][:count], vectors.T[::-1][:count]
-        is_real = values > n * np.finfo(float).eps * values.max(initial=TINY)
-        filters = vectors[is_real] / np.sqrt(values[is_real, None]) * weights
-        return Components(filters @ covariance, filters)
-
-    def leading(self) -> tuple[Components, float]:
-        """Return the data's leading components (eq. 33), and the energy of the largest that is only noise."""
-        background, independent = self.background, self._n_samples / self.background.correlation_time
-        leading = self.principal(self.covariance, tuning.MAX_RANK)
-        edge = tuning.ABOVE_NOISE * (1 + np.sqrt(len(self.covariance) / independent)) ** 2
-        n_above = int((leading.energies(background.subspace.healthy / background.noise) > edge).sum())
-        count = max(n_above, min(tuning.LEADING, int(independent / tuning.LEAST_INTERVAL)), len(self.removed))
-        leading = leading.pick(np.arange(min(len(leading), count)))
-        return leading, float(leading.energies(background.subspace.healthy)[n_above:].max(initial=0.0))
-
-    def angles(self) -> tuple[FloatArray, float]:
-        return self.estimator.angles(self._products)
-
-    def guarded(self, removed: Components, duties: FloatArray | float = 1.0) -> tuple[Components, Findings]:
-        """Pass ``removed`` through the safeguard, and say what the user must know of the result.
-
-        ``duties`` is the share of the time for which each component of a burst is removed.
-        """
-        subspace, estimator = self.background.subspace, self.estimator
-        is_untuned = isinstance(estimator, UntunedEstimator) and estimator.rank is None
+    def findings(
+        self, samples: FloatArray, courses: FloatArray, duties: FloatArray | float = 1.0
+    ) -> Findings:
+        """Describe the removal of these ``courses``, each of which is removed for a share of the time."""
+        removed, subspace = self.removed, self.model.subspace
         acting = Components(removed.patterns, removed.filters * np.reshape(duties, (-1, 1)))
-        mixtures = np.eye(len(removed))
-        if is_untuned:
-            left = removed.residual(removed.residual(self.covariance).T).diagonal() @ subspace.healthy
-            mixtures = worth_removing(acting, max(float(left), self.background.energy), subspace)
-        was_cut_back = len(mixtures) < len(removed) or estimator.was_cut_back
-        removed, kept = removed.mix(mixtures), Kept.by(acting.mix(mixtures), subspace, was_cut_back)
-        found = Findings((removed.principal().patterns / subspace.scale).T, (), kept)
-        if is_untuned:
-            found = found.explained(
-                estimator.predicted, self.background, IN_BURST if np.ndim(duties) else MIXED
-            )
-        return removed, found
+        left = left_in(
+            _summed(samples) - _summed(courses - courses.mean(axis=0)) @ removed.patterns, self.model
+        )
+        found = Findings(
+            (removed.principal().patterns / subspace.scale).T, (), Kept.by(acting, subspace), left
+        )
+        return found.explained(self.model) if self._options == Options() else found
 
-    def doubtful(self, removed: Components, samples: FloatArray, sfreq: float | None) -> BoolArray:
-        """Tell at which samples much of the signal may go with ``removed``, by chance."""
+    def doubtful(self, samples: FloatArray, sfreq: float | None) -> BoolArray:
+        """Tell at which samples much of the signal may go with the interference, by chance."""
+        removed, readers = self.removed, self.model.form.readers[: tuning.SPARE]
         if not len(removed):
             return np.zeros(len(samples), dtype=bool)
-        period, background = tuning.BRAIN_PERIOD * (sfreq or np.inf), self.background
-        readers = background.subspace.broad_patterns * background.subspace.healthy
-        seen = spectrum_of(samples @ (readers - readers @ removed.patterns.T @ removed.filters).T)
+        signal = samples @ removed.blind(readers).T
+        seen, period = (dct(signal, axis=0, norm="ortho") ** 2).sum(axis=1), BRAIN_PERIOD * (sfreq or np.inf)
         if 2 * period > len(samples):  # the rate is unknown, or these are no brain's rhythms but a nerve's
-            period = typical_period(seen, float((readers**2 @ background.noise).sum()))
-        courses = np.linalg.qr(samples @ removed.filters.T)[0]
-        return chance_losses(courses, period, seen) > tuning.DOUBTFUL_WHOLE
+            power = np.maximum(seen[1:] - np.trace(self.model.noise_in(readers)), 0) + TINY
+            period = np.exp(np.average(np.log(2 * len(seen) / np.arange(1, len(seen))), weights=power))
+        # The refit saves about half of what a plain fit would take.
+        return chance_losses(np.linalg.qr(samples @ removed.filters.T)[0], period, seen) > 2 * DOUBTFUL
 
-    def refitted(self, removed: Components, samples: FloatArray) -> Components:
-        """Return ``removed`` with patterns that take less of the signal along."""
-        if not len(removed):
-            return removed
-        signals = self.principal(removed.residual(removed.residual(self.covariance).T), tuning.SPARE)
-        readers = signals.patterns * self.background.subspace.healthy
-        readers /= np.linalg.norm(readers, axis=1, keepdims=True)
-        return refitted(removed, samples, readers, self.background.noise)
+    def completed(self, samples: FloatArray, is_missing: BoolArray) -> None:
+        """Fill in the missing values of ``samples``, which are zero, from the other channels."""
+        patterns = np.vstack([self.removed.patterns, self.estimator.spared]) / self.model.level**0.5
+        precision = self.model.background.widened(patterns)
+        for time in np.flatnonzero(is_missing.any(axis=1)):
+            factor, weights = precision.factor[:, is_missing[time]], precision.weights[is_missing[time]]
+            inner = np.diag(weights * (1 + tuning.FLOOR)) - factor.T @ factor
+            samples[time, is_missing[time]] = np.linalg.solve(
+                inner, precision.factor @ samples[time] @ factor
+            )
+
+    def _loudest(self) -> FloatArray:
+        """Return filters of unit length for the cleaned data's strongest components."""
+        weights, removed = self.model.form.weights, self.removed
+        filters = self.model.form.readers[: 2 * tuning.SPARE]
+        for _ in range(tuning.SPARE):
+            responses = removed.residual(removed.blind(filters) @ self.products)
+            filters = track(filters, responses, lambda rows: rows * weights)[1].filters
+        return (
+            filters[: tuning.SPARE]
+            / np.sqrt(filters[: tuning.SPARE] ** 2 @ self.model.form.spreads**2 + TINY)[:, None]
+        )
+
+
+def _spread(count: int) -> np.ndarray:
+    """Pick rows from all over, in step with no rhythm."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:_N_LEVELS])
+
+
+def _summed(rows: FloatArray) -> FloatArray:
+    """Return a few sums with random signs. They have the rows' covariance, even that of a rare pulse."""
+    length = -(-len(rows) // _N_SUMS)
+    count = len(rows) // length
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, length)) / np.sqrt(length)
+    return np.asarray((signs @ rows[: count * length].reshape(count, length, rows.shape[1]))[:, 0])

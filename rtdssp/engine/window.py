@@ -1,13 +1,17 @@
-"""The covariance of a sliding window."""
+"""The live filter's past: the covariance of a sliding window, and the interference that has left it."""
 
 from collections import deque
 
 import numpy as np
 from scipy.linalg.blas import dsymm
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.engine.tuning import WINDOW_BLOCKS
-from rtdssp.kernels.covariance import add_outer_products, close_block, mirror, symmetric_product
+from rtdssp.kernels.covariance import add_outer_products, close_block, mirror
+from rtdssp.kernels.subspace import jacobi_svd
+
+_MEMORY = 33.0  # windows: interference is kept for one to two such spans, longer than a stimulator rests
+_MOST_REMEMBERED = 12  # components in each, so that the past leaves room for the present
 
 
 class SlidingCovariance:
@@ -55,10 +59,47 @@ class SlidingCovariance:
         self._counts.append(self._n_open)
         self._oldest, self._n_open = (self._oldest + 1) % WINDOW_BLOCKS, 0
 
-    def rewrite(self, channel: int, weights: FloatArray) -> None:
-        """Replace a channel's past by ``weights`` times the other channels' past."""
-        for matrix in (*self._blocks, self._closed, self._total):
-            mirror(matrix)
-            row = symmetric_product(weights[None], matrix)[0]
-            matrix[channel] = matrix[:, channel] = row
-            matrix[channel, channel] = row @ weights
+
+class Memory:
+    """A few rows ``factor`` such that ``factor.T @ factor`` is the remembered sum of products.
+
+    Only interference is kept, and only from blocks in which it was active. A source that is off is thus
+    not diluted by noise, and the signal and the noise floor remain those of the window. It is kept in
+    two generations: if it faded instead, a large burst would be remembered for hours.
+    """
+
+    def __init__(self, n_channels: int) -> None:
+        self._young = self._old = np.zeros((0, n_channels))
+        self._age = 0.0
+
+    @property
+    def factor(self) -> FloatArray:
+        return np.vstack([self._young, self._old])
+
+    def start_from(self, factor: FloatArray) -> None:
+        self._young = factor
+
+    def absorb(
+        self, filters: FloatArray, responses: FloatArray, noise: FloatArray, n_samples: int, share: float
+    ) -> None:
+        """Take in a block that is ``share`` of a window long.
+
+        ``responses`` is ``filters`` times its sum of products, and ``noise`` each filter's noise variance.
+        """
+        filters, responses = (rows / np.sqrt(noise)[:, None] for rows in (filters, responses))
+
+        def condensed(rows: FloatArray) -> FloatArray:
+            _, sizes, mixture = jacobi_svd(filters @ rows.T)
+            return mixture[sizes**2 > n_samples][:_MOST_REMEMBERED] @ rows
+
+        turns, powers, _ = jacobi_svd(responses @ filters.T)
+        active = powers > 3 * n_samples  # times a filter's own noise
+        new = turns[active] @ responses / np.sqrt(powers[active, None])
+        self._young, self._old = condensed(np.vstack([self._young, new])), condensed(self._old)
+        self._age += share
+        if self._age >= _MEMORY:
+            self._young, self._old, self._age = self._young[:0], self._young, 0.0
+
+    def rewrite(self, channels: BoolArray, weights: FloatArray) -> None:
+        for rows in (self._young, self._old):
+            rows[:, channels] = rows @ weights

@@ -1,23 +1,28 @@
 """From channel names and geometry to the lead field of the channels to clean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.arrays import TINY, FloatArray, IntArray
 from rtdssp.errors import UserError
 from rtdssp.geometry import source_space as spaces
-from rtdssp.geometry.fields import biot_savart, sarvas
+from rtdssp.geometry.fields import biot_savart, magnetic_dipole, sarvas
 from rtdssp.geometry.forward import Forward, read_forward
 from rtdssp.geometry.head import subject_skull
+from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.names import match_names
-from rtdssp.geometry.projectors import projected
+from rtdssp.geometry.projectors import maxwell_filtered, projected, ssp_applied
 from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.surroundings import Surroundings, outer_places, rim_points, with_surroundings
 from rtdssp.geometry.tables import read_points
 from rtdssp.memory_cap import require_memory
+
+_MOST_POINTS = 1500  # of a user's source space, from which its rim is found
+_REMNANT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,7 @@ class ForwardModel:
 
     picks: IntArray  # into the stream's channels
     names: tuple[str, ...]
-    leadfield: FloatArray  # (len(picks), 3 * n_voxels), in SI units
+    leadfield: FloatArray  # (len(picks), 3 * n_voxels), in SI units, with its surroundings if they are known
     points: FloatArray | None
     sensors: Sensors | None
     source_space: str = ""  # in words
@@ -53,7 +58,8 @@ def build_model(
         names = tuple(channel_names[pick] for pick in picks)
         require_memory(len(picks))
         leadfield = projected(given.leadfield[rows], names, info)
-        known = _sensors_of(names, sensors)
+        if known := _sensors_of(names, sensors):
+            leadfield = surrounded(leadfield, known.compensated(info), names, info, given.points)
         return ForwardModel(picks, names, leadfield, given.points, known, "that of your lead field")
     if sensors is None:
         raise UserError(
@@ -66,9 +72,65 @@ def build_model(
     require_memory(len(picks), space.points.size)
     picked = sensors.pick(rows).compensated(info)
     names = tuple(channel_names[pick] for pick in picks)
-    leadfield = projected(leadfield_of(picked, space), names, info)
+    leadfield, around = _fields(picked, space, names, info, sensors)
+    leadfield = with_surroundings(leadfield, around)
     description = space.description or f"the one that you gave ({source_space})"
     return ForwardModel(picks, names, leadfield, space.points, picked, description)
+
+
+def with_sensors(leadfield: FloatArray, sensors: Any, names: Sequence[str] | None = None) -> FloatArray:
+    """Give surroundings to a caller's lead field, whose rows are ``names``, or else the (good) sensors."""
+    if sensors is None:
+        return leadfield
+    info = None if isinstance(sensors, str | Path) else sensors
+    if info is not None and not (isinstance(info, dict) and "chs" in info):
+        raise UserError(f"sensors must be a name, a path or an mne.Info, not {type(sensors).__name__}.")
+    array = load_sensors(sensors) if info is None else Sensors.from_info(info)
+    if names is None:
+        good = [name for name in array.names if name not in (info["bads"] if info else ())]
+        names = array.names if len(array.names) == len(leadfield) else good
+    if len(names) != len(leadfield) or not (known := _sensors_of(names, array)):
+        raise UserError(
+            f"the {len(array.names)} sensors are not the lead field's {len(leadfield)} channels. "
+            "Give the same channels in the same order, as with mne.pick_info."
+        )
+    return surrounded(leadfield, known.compensated(info), names, info)
+
+
+def surrounded(
+    leadfield: FloatArray, sensors: Sensors, names: Sequence[str], info: Any, points: FloatArray | None = None
+) -> FloatArray:
+    """Give surroundings to a lead field that the user computed, with each kind of sensor in any unit."""
+    space = spaces.fitted(sensors, info)
+    if points is not None:
+        space = spaces.SourceSpace(points[:: -(-len(points) // _MOST_POINTS)], space.origin)
+    ours, around = _fields(sensors, space, names, info, sensors)
+    ratios = np.linalg.norm(leadfield, axis=1) / np.maximum(np.linalg.norm(ours, axis=1), TINY)
+    kinds, factors = np.array(sensors.types), np.empty(len(ratios))
+    first = np.median(ratios[kinds == kinds[0]])
+    for kind in set(kinds):
+        # Two source spaces weigh the kinds a little differently, and units differ by powers of ten.
+        decades = np.log10(np.median(ratios[kinds == kind]) / first)
+        factors[kinds == kind] = first * 10 ** (
+            round(decades) if abs(decades - round(decades)) < 0.15 else decades
+        )
+    return with_surroundings(np.asarray(leadfield), around.on_rows(np.arange(len(ratios)), factors))
+
+
+def _fields(
+    sensors: Sensors, space: spaces.SourceSpace, names: Sequence[str], info: Any, array: Sensors
+) -> tuple[FloatArray, Surroundings]:
+    """Return the lead field and its surroundings as the data holds them, for a part of ``array``."""
+    rim, (places, origins) = rim_points(array, space), outer_places(array, space, info)
+    plain = leadfield_of(sensors, replace(space, points=np.vstack([space.points, rim])))
+    outer = (biot_savart if space.origin is None else magnetic_dipole)(sensors, places)
+    whole = maxwell_filtered(np.hstack([plain, outer]), names, info)
+    seen, ends = ssp_applied(whole, names, info), [3 * len(space.points), plain.shape[1]]
+    # A projector may have been applied with other channels than are good now, and has then left some of this.
+    remnants = (whole - seen)[:, : ends[0]] * _REMNANT
+    leadfield, rim_fields, outer = np.split(seen, ends, axis=1)
+    around = Surroundings(rim_fields, outer, origins, remnants if remnants.any() else remnants[:, :0])
+    return np.ascontiguousarray(leadfield), around
 
 
 def leadfield_of(sensors: Sensors, space: spaces.SourceSpace) -> FloatArray:
@@ -127,7 +189,7 @@ def _limits(text: str, form: str) -> list[float]:
 
 
 def _sensors_of(names: Sequence[str], sensors: Sensors | None) -> Sensors | None:
-    """Return the sensors of ``names``, or None unless all are known: with a forward they only serve plots."""
+    """Return the sensors of ``names``, or None unless all are known."""
     if sensors is None:
         return None
     try:

@@ -20,7 +20,10 @@ def projected(fields: FloatArray, names: Sequence[str], info: Any, bads: Sequenc
     Otherwise what a projector has left of the signal would seem to come from outside the source space.
     Bad channels, those of ``info`` and ``bads``, take no part.
     """
-    fields = maxwell_filtered(fields, names, info)
+    return ssp_applied(maxwell_filtered(fields, names, info), names, info, bads)
+
+
+def ssp_applied(fields: FloatArray, names: Sequence[str], info: Any, bads: Sequence[str] = ()) -> FloatArray:
     left_out = {*bads, *(info["bads"] if info else ())}
     good = {name: row for row, name in enumerate(names) if name not in left_out}
     if not (applied := [proj.copy() for proj in applied_projectors(info, list(good))]):

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
-from rtdssp.arrays import FloatArray
+from rtdssp.arrays import BoolArray, FloatArray
 from rtdssp.errors import UserError
 from rtdssp.geometry.head import Skull, sphere_through, template_skull
-from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.sensors import COIL_MASK, Sensors
 
 _HEAD_RADII = (0.05, 0.16)  # spheres fitted to real helmets, from infant OPM caps to adult dewars
 # A larger source space would be safer for the signal, but soon explains interference from the jaw too.
@@ -21,6 +21,9 @@ _STEPS = 14  # of the grid, across a brain
 _SILENT_CORE = 0.01  # a dipole at the centre of a sphere has no field
 _MOST_PIERCED = 0.1  # of the sensors, by a skull whose position is believed
 _GAPS = (0.021, 0.035)  # from cortex to sensor: on the scalp, and in a dewar
+_COLD_COILS = range(3000, 7000)  # MNE's numbers for the SQUIDs of MEGIN, 4D, CTF and KIT,
+_COLD_GAP = 0.028  # which no cortex comes nearer to, however small the helmet
+_RIM_GAP = 0.022  # from the rim to a SQUID, and to the hull of a cap
 _PLANE_DEPTH = 0.07  # Sekihara 2016: the spinal cord below the pick-up coils
 _PLANE_SPACING = 0.005
 _MAX_POINTS = 20_000
@@ -88,11 +91,12 @@ def helmet(sensors: Sensors) -> SourceSpace:
     if sphere is None:
         raise UserError("the sensors do not form a helmet. Use a box, a plane or a file of points instead.")
     centre, radius = sphere
+    if is_worn(sensors):
+        return _clear_of_sensors(sensors, under_cap(sensors), centre)
     gap = _gap(sensors)
     reach = _LONGER * min(_BRAIN_RADIUS, radius - gap)
     offsets = grid([-reach, reach] * 3, reach / (_STEPS // 2 + 1))
-    up = sensors.positions.mean(axis=0) - centre  # tilted back, as the face is open and a brain's floor is
-    up /= np.linalg.norm(up)
+    up = helmet_axis(sensors)
     heights = offsets @ up
     keep = (np.linalg.norm(offsets, axis=1) <= reach) & (heights >= -_BRAIN_FLOOR * reach)
     # A head enters from below, so it is no wider below the rim than the helmet is above.
@@ -101,9 +105,39 @@ def helmet(sensors: Sensors) -> SourceSpace:
     return _clear_of_sensors(sensors, centre + offsets[keep], centre)
 
 
+def helmet_axis(sensors: Sensors) -> FloatArray:
+    """Return the way up. It is tilted back, as the face is open and a brain's floor is."""
+    up = sensors.positions.mean(axis=0) - sphere_through(sensors.positions)[0]
+    return np.asarray(up / np.linalg.norm(up))
+
+
+def is_worn(sensors: Sensors) -> bool:
+    """Tell whether a helmet's sensors lie on the scalp."""
+    return _gap(sensors) < _COLD_GAP
+
+
+def under_cap(sensors: Sensors) -> FloatArray:
+    """Return the places inside a worn array, which has the head's own shape, down to the brain's floor."""
+    centre, up = sphere_through(sensors.positions)[0], helmet_axis(sensors)
+    radius = np.linalg.norm(sensors.positions - centre, axis=1).mean()
+    reach = min(_BRAIN_RADIUS, radius - _GAPS[0])
+    points = centre + grid([-1.2 * radius, 1.2 * radius] * 3, 2 * reach / _STEPS)
+    # A cap that ends above the ears still has a whole head under it.
+    faces = ConvexHull(np.vstack([sensors.positions, sensors.positions - radius * up])).equations
+    is_inside = (points @ faces[:, :3].T + faces[:, 3]).max(axis=1) < -_RIM_GAP / 2
+    is_inside &= ((points - centre) @ up > -_BRAIN_FLOOR * _LONGER * reach) & could_be_brain(sensors, points)
+    return np.asarray(points[is_inside & (np.linalg.norm(points - centre, axis=1) > _SILENT_CORE)])
+
+
+def could_be_brain(sensors: Sensors, points: FloatArray) -> BoolArray:
+    return np.asarray(KDTree(sensors.points).query(points)[0] >= min(_gap(sensors), _RIM_GAP))
+
+
 def _gap(sensors: Sensors) -> float:
-    sphere = fit_sphere(sensors)
-    return float(np.clip(sphere[1] - _BRAIN_RADIUS, *_GAPS)) if sphere else _GAPS[0]
+    if (sphere := fit_sphere(sensors)) is None:
+        return _GAPS[0]
+    is_cold = sensors.coil_types[0] & COIL_MASK in _COLD_COILS
+    return float(np.clip(sphere[1] - _BRAIN_RADIUS, _COLD_GAP if is_cold else _GAPS[0], _GAPS[1]))
 
 
 def _clear_of_sensors(sensors: Sensors, points: FloatArray, centre: FloatArray) -> SourceSpace:

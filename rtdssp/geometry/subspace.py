@@ -1,7 +1,7 @@
 """The pseudo signal subspace: what the source space can produce at the sensors, and how cheaply."""
 
-import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 from scipy.linalg import cholesky, eigh, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from rtdssp.arrays import TINY, BoolArray, FloatArray
+from rtdssp.arrays import TINY, FloatArray
+from rtdssp.geometry.surroundings import surroundings_of
 
-# A direction is outside when the source space reaches it this weakly, relative to the mean direction.
-_OUTSIDE_LEVEL = 5e-4
-_NEGLIGIBLE = 1e-7  # of a channel's power: the Gram matrix is factored down to this
-_UNHEARD = 0.02  # of the noise: weaker fields of the source space are left out of a precision, for speed
-_SILENT = 0.02  # of the strongest field: nearly radial sources in a sphere give only rounding error
-_EDGE_LEAK = 2.7  # times the ninth decile: a few voxels at the array's edge must not set the worst leak
-_GAIN_ERROR = 0.01  # of the best arrays
-_N_BROAD = 6
-_MOST_POINTS = 2000
+OUTER_LEVEL = (
+    1e-4  # of the mean direction's power: a field that the outer places reach this weakly is not theirs
+)
+_RIM = 0.2  # its power over the source space's
+_TYLER_ROUNDS = 4
+_NEGLIGIBLE = 1e-7  # of a channel's power: a Gram matrix is factored down to this
+_UNHEARD = 0.02  # of the noise: weaker fields are left out, for speed
+_N_PROBES = 500
+_LIKENESS = 0.25  # share of a pattern that a place's field must explain
 _GROUP_GAP = 2.5
-_LEAST_CHANNELS, _LEAST_CONTRAST = 8, 2.5  # the second is the leak of noise over that of a source
+_ROUNDING = 1e-13  # of the largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,14 @@ class Precision:
     weights: FloatArray
     factor: FloatArray
 
-    @classmethod
-    def of(cls, root: FloatArray, noise_to_signal: float, weights: FloatArray) -> Self:
-        """Invert ``root.T @ root / noise_to_signal + diag(1 / weights)``, by Woodbury's identity."""
-        weighted = root * weights
-        inner = weighted @ root.T + noise_to_signal * np.eye(len(root))
-        lower = cholesky(inner, lower=True, check_finite=False)
-        factor = solve_triangular(lower, weighted, lower=True, check_finite=False)
-        return cls(weights, np.ascontiguousarray(factor))
+    def widened(self, patterns: FloatArray) -> Self:
+        """Return the inverse of the covariance plus ``patterns.T @ patterns``, by Woodbury's identity."""
+        weighted = self(patterns)
+        powers, turns = np.linalg.eigh(weighted @ patterns.T)
+        rows = (turns / np.sqrt(1 + np.maximum(powers, _ROUNDING * powers.max(initial=0)))).T @ weighted
+        return type(self)(self.weights, np.vstack([self.factor, rows]))
 
-    @property
+    @cached_property
     def diagonal(self) -> FloatArray:
         return np.maximum(self.weights - np.einsum("ki,ki->i", self.factor, self.factor), 0)
 
@@ -63,87 +62,90 @@ class Precision:
 
 
 class SignalSubspace:
-    """A lead field with every kind of sensor on one scale.
+    """The fields of the source space and of its surroundings, with every kind of sensor on one scale.
 
-    The *leak* of a unit pattern is its share outside the subspace, ``outside.gram(pattern)``. ``outside`` is
-    a soft version of the paper's ``I - P``.
+    Each set of fields is kept as a *root*: its independent fields as rows, the strongest first, such that
+    ``root.T @ root`` is the set's covariance. Their mean power in a channel is 1.
     """
 
     def __init__(self, leadfield: FloatArray) -> None:
+        around, leadfield = surroundings_of(leadfield), np.asarray(leadfield, float)
         self.groups, self.scale = sensor_groups(np.linalg.norm(leadfield, axis=1))
-        n_channels, scaled = len(leadfield), leadfield * self.scale[:, None]
-        scaled *= np.sqrt(n_channels) / np.linalg.norm(scaled)
-        self.gram = scaled @ scaled.T
-        factor, order, rank, _ = dpstrf(self.gram, tol=_NEGLIGIBLE)
-        root = np.triu(factor[:rank])[:, np.argsort(order)]
-        strengths, turns = eigh(root @ root.T)
-        #: The source space's independent fields, the strongest first: ``root.T @ root`` is ``gram``.
-        self.root, self._strengths = turns.T[::-1].copy() @ root, strengths[::-1]
-        broad = self.root[:_N_BROAD]
-        self.broad_patterns = broad / np.linalg.norm(broad, axis=1, keepdims=True)  # most of a brain's field
-        #: Two of them, and a random one.
-        self.readers = np.vstack(
-            [self.broad_patterns[[0, -1]], np.random.default_rng(0).normal(size=n_channels)]
-        )
-        self.restrict(np.ones(n_channels, dtype=bool))
-
+        factors = self.scale * np.sqrt(len(leadfield)) / np.linalg.norm(leadfield * self.scale[:, None])
+        self._sources = leadfield * factors[:, None]
+        self._around = around and around.on_rows(np.arange(len(factors)), factors)
         #: The field of each source point, (n_points, 3, n_channels).
-        self.fields = _by_point(scaled)
+        self.fields = _by_point(self._sources)
         self.point_energies = np.einsum("pac,pac->p", self.fields, self.fields).astype(float)
-        lengths = np.linalg.norm(scaled, axis=0)
-        audible = lengths > _SILENT * lengths.max()
-        leaks = np.zeros(3 * len(self.fields))
-        inside = ((self.outside.factor @ scaled[:, audible]) ** 2).sum(axis=0)
-        leaks[np.flatnonzero(audible)] = 1 - inside / lengths[audible] ** 2
-        by_point = leaks.reshape(-1, 3).max(axis=1)
-        order = np.argsort(-by_point)[:: -(-len(self.fields) // _MOST_POINTS)]
-        _, sizes, axes = np.linalg.svd(self.fields[order], full_matrices=False)
-        #: Orthonormal fields of the points, with which one dipole is fitted to a pattern. Shallow ones lead.
-        self.dipoles = np.ascontiguousarray(axes * (sizes > _SILENT * sizes[:, :1])[..., None])
-        leaks = leaks[np.flatnonzero(audible)]
-        #: The leak of the shallowest sources, which have the finest patterns.
-        self.worst_leak = float(min(leaks.max(), _EDGE_LEAK * np.quantile(leaks, 0.9)))
-        self.dipole_leaks = np.clip(by_point[order], TINY, self.worst_leak)
-        #: The leak of sensor noise, and so of errors in the sensors' gains.
-        self.white_leak = float(self.outside_diagonal.mean())
 
-    def warn_if_crowded(self) -> None:
-        """Warn if so few sensors see the source space that nearly any field could come from it."""
-        if len(self.gram) < _LEAST_CHANNELS or self.white_leak < _LEAST_CONTRAST * self.worst_leak:
-            warnings.warn(
-                f"{len(self.gram)} sensors are too few to have an outside subspace for this source space, so "
-                "little interference can be told from signal. Use more sensors or a smaller source space.",
-                stacklevel=3,
-            )
+    @cached_property
+    def gram(self) -> FloatArray:
+        """Of the lead field alone, as the paper has it."""
+        return self._sources @ self._sources.T
 
-    def restrict(self, healthy: BoolArray) -> None:
-        self.healthy = healthy.copy()
-        self.outside = self.precision(_OUTSIDE_LEVEL, np.ones(len(healthy)))
-        self.outside_diagonal = self.outside.diagonal
+    @cached_property
+    def brain(self) -> "Fields":
+        """The source space and its faint rim. The probes are the stronger half: the rest is hardly seen."""
+        columns = self._sources
+        if around := self._around:
+            weight = np.sqrt(_RIM * len(columns)) / (np.linalg.norm(around.rim) + TINY)
+            columns = np.hstack([columns, weight * around.rim])
+        lengths = np.linalg.norm(columns, axis=0)
+        probes = columns[:, lengths >= np.median(lengths[lengths > 0])]
+        return Fields.of(np.hstack([columns, around.remnants]) if around else columns, probes)
 
-    def precision(self, noise_to_signal: float, noise: FloatArray) -> Precision:
-        """Return the inverse of ``gram / noise_to_signal + diag(noise)`` over the healthy channels."""
-        weights = self.healthy / noise
-        count = max(int((self._strengths * weights.max() > _UNHEARD * noise_to_signal).sum()), 1)
-        return Precision.of(self.root[:count], noise_to_signal, weights)
+    @cached_property
+    def outer(self) -> "Fields | None":
+        """The fields of the outer places, if the sensors are known.
 
-    def leaked(self, filters: FloatArray) -> FloatArray:
-        """Return ``filters`` times the covariance of the source space, as an imperfect array sees it."""
-        return (filters @ self.root.T) @ self.root + _GAIN_ERROR**2 * filters
+        Near places have far more detail than distant ones. So each is weighted until all are equally typical
+        of the set, which is Tyler's estimator of scatter.
+        """
+        if self._around is None:
+            return None
+        columns, lengths = self._around.outer, (self._around.outer**2).sum(axis=0)
+        for _ in range(_TYLER_ROUNDS):
+            columns = columns / np.sqrt(lengths.reshape(-1, 3).sum(axis=1) + TINY).repeat(3)
+            gram = columns @ columns.T
+            lower = cholesky(gram + OUTER_LEVEL * np.trace(gram) / len(gram) * np.eye(len(gram)), lower=True)
+            lengths = (solve_triangular(lower, columns, lower=True) ** 2).sum(axis=0)
+        return Fields.of(columns, columns)
 
-    def dipole_leak(self, patterns: FloatArray, fit: float) -> FloatArray:
-        """Return the leak of the shallowest dipole that explains the share ``fit`` of each pattern, or 0."""
-        units = patterns * self.healthy
-        units = (units / np.linalg.norm(units, axis=1, keepdims=True)).astype(np.float32)
-        parts = (self.dipoles.reshape(-1, units.shape[1]) @ units.T).reshape(*self.dipoles.shape[:2], -1)
-        return np.asarray((((parts**2).sum(axis=1) > fit) * self.dipole_leaks[:, None]).max(axis=0))
+    def origins(self, patterns: FloatArray, weights: FloatArray) -> list[str | None]:
+        """Name the outer place whose field is most like each pattern, or give None if no place's is."""
+        if self._around is None:
+            return [None] * len(patterns)
+        fields, patterns = (
+            _by_point(self._around.outer * weights[:, None] ** 0.5 * weights.max(initial=TINY) ** -0.5),
+            patterns * weights**0.5,
+        )
+        fields = fields / (np.abs(fields).max(axis=(1, 2), keepdims=True) + np.finfo(np.float32).tiny)
+        along = fields @ (patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + TINY)).T
+        grams = (fields @ fields.swapaxes(1, 2)).astype(float)
+        grams += (1e-6 * np.trace(grams, axis1=1, axis2=2) + TINY)[:, None, None] * np.eye(3)
+        shares = (along * np.linalg.solve(grams, along)).sum(axis=1)
+        return [self._around.origins[k.argmax()] if k.max() > _LIKENESS else None for k in shares.T]
 
-    def eigenvectors(self) -> tuple[FloatArray, FloatArray]:
-        """Return the eigenvalues, largest first, and eigenvectors as rows (Sekihara 2016, eq. 10)."""
-        values, vectors = eigh(self.gram[np.ix_(self.healthy, self.healthy)])
-        rows = np.zeros((len(values), len(self.gram)))
-        rows[:, self.healthy] = vectors.T[::-1]
-        return values[::-1], rows
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    root: FloatArray  # (n_independent, n_channels)
+    probes: FloatArray  # (n_probes, n_channels): a few of the fields themselves
+
+    @classmethod
+    def of(cls, columns: FloatArray, probes: FloatArray) -> Self:
+        gram = columns @ columns.T
+        factor, order, rank, _ = dpstrf(gram * len(gram) / np.trace(gram), tol=_NEGLIGIBLE)
+        root = np.triu(factor[:rank])[:, np.argsort(order)]
+        return cls(
+            eigh(root @ root.T)[1].T[::-1] @ root, probes.T[:: -(-probes.shape[1] // _N_PROBES)].copy()
+        )
+
+    def heard(self, weights: FloatArray, level: float) -> FloatArray:
+        """Return the root at ``level`` times the noise ``1 / weights``, less what is lost in that noise."""
+        powers = self.root**2 @ weights
+        factor = level * np.count_nonzero(weights) / (powers.sum() + TINY)
+        return self.root[: max(int((factor * powers > _UNHEARD).sum()), 1)] * np.sqrt(factor)
 
 
 def _by_point(leadfield: FloatArray) -> NDArray[np.float32]:

@@ -6,8 +6,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtdssp.averaging.cost import worst_of
+from rtdssp.engine.findings import Kept, in_doubt
 from rtdssp.engine.offline import OfflineDSSP
-from rtdssp.engine.safeguard import Kept, in_doubt
 from rtdssp.engine.stretches import listed
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.methods.options import Options

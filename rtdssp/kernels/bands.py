@@ -11,6 +11,8 @@ from rtdssp.arrays import TINY, FloatArray
 from rtdssp.kernels import layout as at
 from rtdssp.kernels.jit import inline_kernel
 
+_MARGIN = 1.5  # times what was given back, which does not count as the brain's activity
+
 
 @inline_kernel
 def find_excess(
@@ -26,11 +28,11 @@ def find_excess(
     count = 0 if state.bands_are_stale else state.n_split
     for j in range(count):
         _split(states, components[at.READING, j], lows, bands, at.SPECTRA + j)
-        _split(states, components[at.CONTRASTED, j], lows, bands, at.SPECTRA + count + j)
-    activity = (state.last_energy - state.excess_margin * state.last_excess) / (state.usual_energy + TINY)
+        _split(states, components[at.DIFFERENCE, j], lows, bands, at.SPECTRA + count + j)
+    activity = (state.last_energy - _MARGIN * state.last_excess) / (state.usual_energy + TINY)
     trust, width = 1.0, count * at.BANDS
     for stage in range(at.STAGES):
-        start = np.uintp(width if stage == at.FROM_CONTRASTS else 0)
+        start = np.uintp(width if stage == at.FROM_QUIET else 0)
         for j in range(count):
             excess = 0.0
             for band in range(start, np.uintp(2 * width)):
@@ -66,7 +68,7 @@ def follow_bands(
     for row in range(n_rows):
         value, j = 0.0, row - at.SPECTRA
         if j >= state.n_split:
-            value = components[at.CONTRASTED, j - state.n_split]
+            value = components[at.DIFFERENCE, j - state.n_split]
         elif j >= 0:
             value = components[at.READING, j]
         else:

@@ -8,6 +8,9 @@ from rtdssp.kernels.jit import inline_kernel, kernel
 from rtdssp.kernels.subspace import dot
 
 SIGNAL, MENDED, NEW_SOURCE = range(3)
+_CROSSTALK = 1e-4  # of a faulty channel's outside energy, which may show beyond that channel
+_STALE = 1.3  # times the usual outside energy of a short mean: the filter no longer fits
+_STUCK_RUN = 6  # repeats of one value, and as many times those that a channel's coarse steps have caused
 
 
 @kernel
@@ -17,29 +20,32 @@ def guard(
     vectors: FloatArray,
     components: FloatArray,
     inside: FloatArray,
-    dipoles: np.ndarray,
-    dipole_leaks: FloatArray,
+    only_brain: FloatArray,
     energy: float,
 ) -> int:
     """Tell whether a large cleaned sample is signal, one channel's fault or a new source, and act on it."""
     state, n, cleaned = states[0], channels.shape[1], channels[at.CLEANED]
     outside = _outside(states, channels, vectors, inside, cleaned)
-    if not _is_interference(
-        states, channels, dipoles, dipole_leaks, (outside - state.outside_limit) / energy, energy
+    own = TINY
+    for j in range(len(only_brain)):
+        own += dot(only_brain[j], cleaned) ** 2
+    # This is ``Form.excess`` for one pattern.
+    if outside - state.outside_limit < 1 / (
+        1 / own + (1 / energy + 1 / state.largest_source) / state.leak_share
     ):
         return SIGNAL
 
     explained, channel = 0.0, 0
     for i in range(n):
         gain = channels[at.OUTSIDE_GAIN, i]
-        if gain > state.crosstalk**2 and channels[at.OUTSIDE, i] ** 2 > explained * gain:
+        if gain > _CROSSTALK**2 and channels[at.OUTSIDE, i] ** 2 > explained * gain:
             explained, channel = channels[at.OUTSIDE, i] ** 2 / gain, i
     if state.settled and outside - explained < min(
-        2 * state.outside_limit + state.crosstalk * outside, 2 * explained
+        2 * state.outside_limit + _CROSSTALK * outside, 2 * explained
     ):
         error = channels[at.OUTSIDE, channel] / channels[at.OUTSIDE_GAIN, channel]
         # Mending must leave an ordinary sample, or else the other channels show the same source.
-        ordinary = min((2 * state.usual_energy + energy) / 3, state.open_gate + state.crosstalk * energy)
+        ordinary = min((2 * state.usual_energy + energy) / 3, state.open_gate + _CROSSTALK * energy)
         if _energy_if_mended(states, channels, vectors, channel, error) < ordinary:
             channels[at.CENTRED, channel] -= error
             channels[at.HITS, channel] += 1
@@ -47,7 +53,7 @@ def guard(
             channels[at.ERROR_SIZES, channel] += abs(error)
             return MENDED
 
-    if not (state.adaptive and state.n_guards < at.GUARD_SLOTS and outside > state.outside_limit):
+    if not (state.adaptive and state.n_guards < at.GUARD_SLOTS):
         return SIGNAL
     slot = state.rank + state.n_guards
     for i in range(n):
@@ -72,9 +78,9 @@ def is_stale(states: np.ndarray, channels: FloatArray, vectors: FloatArray, insi
     outside = _outside(states, channels, vectors, inside, channels[at.SUM_CHECKED])
     channels[at.SUM_CHECKED, :], state.to_check = 0.0, state.check_length
     # Levels are followed as logarithms, with their scatter: the means of slow noise vary widely.
-    level = np.log(outside + state.worst_leak * state.usual_energy * state.check_length + TINY)
+    level = np.log(outside + state.leak_share * state.usual_energy * state.check_length + TINY)
     change, state.n_checks = level - state.usual_outside, state.n_checks + 1
-    limit, rate = np.log(state.stale) + 3 * state.outside_scatter, max(state.check_rate, 1 / state.n_checks)
+    limit, rate = np.log(_STALE) + 3 * state.outside_scatter, max(state.check_rate, 1 / state.n_checks)
     if state.n_checks > 2:
         change = min(change, 2 * limit)
         state.outside_scatter += rate * (min(abs(change), limit / 2) - state.outside_scatter)
@@ -83,52 +89,22 @@ def is_stale(states: np.ndarray, channels: FloatArray, vectors: FloatArray, insi
 
 
 @inline_kernel
-def count_stuck(states: np.ndarray, channels: FloatArray) -> float:
+def count_stuck(channels: FloatArray) -> float:
     """Follow each channel's repeats, and count those that have newly stuck.
 
     The filters hide most of the error of a channel that they lean on, so ``guard`` may not see it.
     """
-    count, limit = 0.0, states[0].stuck_run
+    count = 0.0
     for i in range(channels.shape[1]):  # products stand for branches, so that it vectorises
         repeats = (channels[at.LATEST, i] == channels[at.PREVIOUS, i]) * 1.0
         run, longest = abs(channels[at.RUN, i]), channels[at.LONGEST_RUN, i]
         longest = max(longest, run - repeats * run)
         run = repeats * (channels[at.UNSCALE, i] != 0) * (run + 1)
-        is_stuck = (run >= limit * (1 + longest)) * 1.0
+        is_stuck = (run >= _STUCK_RUN * (1 + longest)) * 1.0
         count += is_stuck
         channels[at.RUN, i], channels[at.LONGEST_RUN, i] = run - 2 * is_stuck * run, longest
         channels[at.PREVIOUS, i] = channels[at.LATEST, i]
     return count
-
-
-@kernel
-def _is_interference(
-    states: np.ndarray,
-    channels: FloatArray,
-    dipoles: np.ndarray,
-    dipole_leaks: FloatArray,
-    leak: float,
-    energy: float,
-) -> bool:
-    """Apply the rule of ``engine.verdict.decide`` to one sample, which may be a source's peak."""
-    state = states[0]
-    size = state.brain_is_seen * energy / (state.peak_factor * state.usual_energy + TINY)
-    benefit_of_doubt = np.log(state.beyond_brain / max(size, 1.0)) / np.log(state.beyond_brain / state.large)
-    by_place = leak / max(benefit_of_doubt, TINY) - state.calibration_leak
-    if benefit_of_doubt <= 0 or by_place < state.source_leak * state.worst_leak:
-        return benefit_of_doubt <= 0
-    for i in range(channels.shape[1]):
-        channels[at.SCRATCH, i] = channels[at.CLEANED, i] * channels[at.HEALTHY, i]
-    for point in range(len(dipoles)):
-        if state.dipole_leak * dipole_leaks[point] < by_place:
-            break
-        explained = 0.0
-        for axis in range(dipoles.shape[1]):
-            explained += dot(dipoles[point, axis], channels[at.SCRATCH]) ** 2
-        # The background's part of this sample, which no dipole explains, may well be twice the usual.
-        if explained > state.dipole_fit * (energy - 2 * state.usual_energy):
-            return False
-    return True
 
 
 @kernel
@@ -147,7 +123,7 @@ def _energy_if_mended(
             spread[i] -= course * vectors[at.PATTERN, j, i]
     energy = 0.0
     for i in range(len(spread)):
-        energy += (channels[at.CLEANED, i] - spread[i]) ** 2 * channels[at.HEALTHY, i]
+        energy += (channels[at.CLEANED, i] - spread[i]) ** 2 * channels[at.WEIGHT, i]
     return energy
 
 
@@ -158,7 +134,7 @@ def _outside(
     """Fill OUTSIDE with the part of ``field`` beyond the source space and the patterns; return its energy."""
     out = channels[at.OUTSIDE]
     for i in range(len(field)):
-        out[i] = field[i] * channels[at.HEALTHY, i]
+        out[i] = field[i] * channels[at.WEIGHT, i]
     for basis in (inside, vectors[at.KNOWN_OUTSIDE, : states[0].rank + states[0].n_guards]):
         for j in range(len(basis)):
             overlap = dot(basis[j], field)

@@ -15,7 +15,12 @@ from rtdssp.kernels.jit import inline_kernel, kernel
 
 DONE, PAUSE, RESTART, NOT_FINITE, FAULT, ONSET, STALE = range(7)  # why ``project`` returned
 _GOLDEN = (5**0.5 - 1) / 2  # samples picked by its multiples keep step with no rhythm
-_CATCHES = 3  # the most that the guard does for one sample
+_CATCHES = 3  # the most that the guard does for one sample, and the most missing values that are bridged
+_LONGEST_CLIPPING = 3  # s, after which it is the channels that are at fault
+_GROSS = 1000.0  # times the usual energy: no source starts so in one channel
+_MISFIT = 2.5  # times the usual energy: beyond it, patterns are refitted sample by sample
+_SPIKE = 10.0  # times the usual energy: a larger sample counts for less in that
+_GATE_STEP = 1.2  # times a spike's energy, to which the gate rises: it bounds the work that a long one causes
 
 
 @kernel
@@ -28,8 +33,7 @@ def project(
     vectors: FloatArray,
     components: FloatArray,
     inside: FloatArray,
-    dipoles: np.ndarray,
-    dipole_leaks: FloatArray,
+    only_brain: FloatArray,
     staged: FloatArray,
     recent: FloatArray,
     lows: FloatArray,
@@ -56,15 +60,17 @@ def project(
             channels[at.LATEST, i] = value
         # Most channels missing is a dropout, unless it lasts and the rest go on.
         state.n_dropped = state.n_dropped + 1 if 2 * broken > n_working else 0
-        if 0 < state.n_dropped < state.longest_dropout or max(broken, zeros) == n_working:
+        if 0 < state.n_dropped < state.second or max(broken, zeros) == n_working:
             for i in range(n):
                 out[t, i] = samples[t, i]
             continue
-        if broken > 0:
+        if broken > 0 and not _bridged(states, channels, broken):
             channels[at.LATEST, :] = np.nan
             return t, NOT_FINITE
         if state.restart:
             return t, RESTART
+        is_new = repeats < n_working  # a source that holds its last sample teaches nothing
+        is_clipped = _is_clipped(states, channels, n_working)
         for i in range(n):
             centred = channels[at.LATEST, i] - channels[at.CENTRE, i]
             channels[at.CENTRED, i] = centred if channels[at.WORKING, i] > 0 else 0.0
@@ -76,19 +82,18 @@ def project(
             energy = _subtract(states, channels, vectors, components)
             if attempt == _CATCHES or energy <= state.open_gate:
                 break
-            found = guard(states, channels, vectors, components, inside, dipoles, dipole_leaks, energy)
+            found = guard(states, channels, vectors, components, inside, only_brain, energy)
             if found == SIGNAL:
-                state.open_gate = state.gate_step * energy
+                state.open_gate = _GATE_STEP * energy
                 break
             # A slight error gets more time: metal beside one sensor starts so, until others show it.
-            hits = state.fault_hits if energy > state.beyond_brain * state.usual_energy else state.slight_hits
-            if found == MENDED and channels[at.HITS].max() >= hits:
+            hits = at.FAULT_HITS if energy > _GROSS * state.usual_energy else state.slight_hits
+            if found == MENDED and channels[at.HITS].max() >= hits and not is_clipped:
                 reason = FAULT
-        state.open_gate += state.gate_rate * (state.gate * state.usual_energy - state.open_gate)
         state.last_energy = energy
+        state.open_gate += state.gate_rate * (at.GATE * state.usual_energy - state.open_gate)
         if reason == DONE and state.n_guards > guards == 0:
             reason = ONSET
-        is_new = repeats < n_working  # a source that holds its last sample teaches nothing
         if is_new:
             state.phase += _GOLDEN - (state.phase >= 1 - _GOLDEN)
             if state.n_split:
@@ -114,9 +119,9 @@ def project(
                 if channels[at.WORKING, i] == 0:
                     channels[at.CENTRED, i], channels[at.CLEANED, i] = -channels[at.CLEANED, i], 0.0
         state.n_samples += is_new
-        if is_new and state.phase < state.learning_share:
+        if is_new and state.phase < state.learning_share and state.teaching and not is_clipped:
             _stage(states, channels, staged, recent)
-            if count_stuck(states, channels) and state.largest_step * repeats < n_working and state.settled:
+            if count_stuck(channels) and repeats < at.MOST_CLIPPED * n_working and state.settled:
                 reason = FAULT
             if state.to_check <= 0 and is_stale(states, channels, vectors, inside):
                 reason = reason or STALE
@@ -125,16 +130,42 @@ def project(
     return len(samples), DONE
 
 
+@kernel
+def _bridged(states: np.ndarray, channels: FloatArray, count: float) -> bool:
+    """Put each channel's last value in place of a missing one, if they are few. The guard mends the rest."""
+    state = states[0]
+    for i in range(channels.shape[1]):
+        if channels[at.WORKING, i] > 0 and not abs(channels[at.LATEST, i]) < state.ceiling:
+            if count > _CATCHES or state.restart or channels[at.HITS, i] + 1 >= at.FAULT_HITS:
+                return False
+            channels[at.LATEST, i] = channels[at.CENTRED, i] + channels[at.CENTRE, i]
+            channels[at.HITS, i] += 1
+    return True
+
+
+@inline_kernel
+def _is_clipped(states: np.ndarray, channels: FloatArray, n_working: float) -> bool:
+    """Tell whether many channels stand exactly at the largest or the least value that they have had."""
+    state, count = states[0], 0.0
+    for i in range(channels.shape[1]):
+        value, top, bottom = channels[at.LATEST, i], channels[at.TOP, i], channels[at.BOTTOM, i]
+        count += channels[at.WORKING, i] if (value == top) != (value == bottom) else 0.0
+        channels[at.TOP, i] = value if value > top else top
+        channels[at.BOTTOM, i] = value if value < bottom else bottom
+    state.n_clipped = state.n_clipped + 1 if count > at.MOST_CLIPPED * n_working else 0
+    return 0 < state.n_clipped < _LONGEST_CLIPPING * state.second
+
+
 @inline_kernel
 def _read(states: np.ndarray, channels: FloatArray, vectors: FloatArray, components: FloatArray) -> None:
     """Read each component in the centred sample."""
     state, n = states[0], channels.shape[1]
     for j in range(state.rank):
-        strict, contrast = 0.0, 0.0
+        strict, difference = 0.0, 0.0
         for i in range(n):
             strict += vectors[at.STRICT, j, i] * channels[at.CENTRED, i]
-            contrast += vectors[at.CONTRAST, j, i] * channels[at.CENTRED, i]
-        components[at.READING, j], components[at.CONTRASTED, j] = strict, contrast
+            difference += vectors[at.TO_QUIET, j, i] * channels[at.CENTRED, i]
+        components[at.READING, j], components[at.DIFFERENCE, j] = strict, difference
         components[at.EXCESS, j] = 0.0
 
 
@@ -163,7 +194,7 @@ def _subtract(states: np.ndarray, channels: FloatArray, vectors: FloatArray, com
         components[at.POWER, j] = max(components[at.POWER, j], course * course)
     energy = 0.0
     for i in range(n):
-        energy += channels[at.CLEANED, i] * channels[at.CLEANED, i] * channels[at.HEALTHY, i]
+        energy += channels[at.CLEANED, i] * channels[at.CLEANED, i] * channels[at.WEIGHT, i]
     return energy
 
 
@@ -173,8 +204,8 @@ def _adapt(
 ) -> None:
     """Follow each component's power, and refit a pattern whose source has outgrown what it was fitted to."""
     state, n = states[0], channels.shape[1]
-    misfit = energy > state.misfit * state.usual_energy
-    weight = min(1.0, state.largest_step * state.usual_energy / (energy + TINY))  # it may be a spike
+    misfit = energy > _MISFIT * state.usual_energy
+    weight = min(1.0, _SPIKE * state.usual_energy / (energy + TINY))  # it may be a spike
     for j in range(state.rank + state.n_guards):
         course = components[at.COURSE, j]
         if j < state.rank:
@@ -221,10 +252,11 @@ def _stage(states: np.ndarray, channels: FloatArray, staged: FloatArray, recent:
     state.to_check -= 1
     state.to_recent -= 1
     if state.to_recent <= 0:
-        state.to_recent, row = state.recent_stride, state.n_recent % len(recent)
+        state.to_recent, row = state.recent_stride, state.n_recent % at.RECENT_LENGTH
         for i in range(n):
             is_mended = channels[at.HITS, i] * channels[at.WORKING, i] > 0
-            recent[row, i] = (
+            recent[0, row, i] = (
                 channels[at.CENTRED, i] + channels[at.CENTRE, i] if is_mended else channels[at.LATEST, i]
             )
+            recent[1, row, i] = channels[at.CLEANED, i]
         state.n_recent += 1

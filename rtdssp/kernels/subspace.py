@@ -110,30 +110,6 @@ def orthonormal(rows: FloatArray) -> FloatArray:
 
 
 @kernel
-def leak_axes(
-    gram: FloatArray, outside: FloatArray, excused: float
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the mixtures of some patterns with the most and the least leak, their energies and their leaks.
-
-    ``gram`` and ``outside`` hold the patterns' products, whole and outside. The outside energy ``excused``
-    does not count. Each mixture gives a pattern of unit length.
-    """
-    root = whitener(gram)
-    shares, count = np.dot(np.dot(root, outside), root.T), len(root)
-    offset = 0.0  # makes the matrix definite
-    for i in range(count):
-        offset += excused * dot(root[i], root[i])
-    for i in range(count):
-        for j in range(count):
-            shares[i, j] += offset * (i == j) - excused * dot(root[i], root[j])
-    turns, leaks, _ = jacobi_svd(shares)
-    mixtures, energies = np.dot(turns, root), np.empty(count)
-    for i in range(count):
-        energies[i], leaks[i] = 1 / dot(mixtures[i], mixtures[i]), leaks[i] - offset
-    return mixtures, energies, leaks
-
-
-@kernel
 def white_patterns(filters: FloatArray, responses: FloatArray) -> FloatArray:
     """Return the patterns of uncorrelated time courses of unit variance. ``responses`` is ``filters @ C``."""
     return np.dot(whitener(np.dot(filters, responses.T)), responses)

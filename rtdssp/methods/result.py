@@ -7,7 +7,7 @@ import numpy as np
 from rtdssp.arrays import FloatArray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A cleaned array and its diagnostics.
 
@@ -25,6 +25,9 @@ class Result:
     kept : float
         The share of the source space's field that passes the filter, as the median over source points. NaN
         for a method that is given no lead field.
+    left : float
+        The interference that seems to remain in ``cleaned``, over the ongoing activity's amplitude. NaN for
+        a method that does not estimate it, such as the paper's with all four of its settings.
     """
 
     cleaned: FloatArray
@@ -32,6 +35,12 @@ class Result:
     rank: int
     matrix: FloatArray
     kept: float = float("nan")
+    left: float = float("nan")
+
+    def __repr__(self) -> str:
+        (n_channels, n_times), known = self.cleaned.shape, {"kept": self.kept, "left": self.left}
+        figures = "".join(f", {name} {value:.2f}" for name, value in known.items() if not np.isnan(value))
+        return f"<Result | {n_channels} channels, {n_times} samples, rank {self.rank}{figures}>"
 
 
 def unchanged(data: FloatArray) -> Result:

@@ -42,9 +42,7 @@ def alerts(status: Status | None, status_age: float, samples_age: float) -> list
 
 
 def signal_alert(warning: str) -> Alert:
-    """A filter that was cut back has spared the signal, and a doubt is no finding: neither is an alarm."""
-    if warning.startswith("the filter was cut back"):
-        return Alert("caution", "Interference left", warning, topic="signal")
+    """A doubt is no finding, so it is no alarm."""
     if warning.startswith("signal may be partly lost"):
         return Alert("caution", "Signal in doubt", warning, topic="signal")
     return Alert("alarm", "Signal at risk", warning.removeprefix("SIGNAL IS LOST: "), topic="signal")

@@ -12,6 +12,7 @@ from support.heads import CENTRE, SEATED, cortex, dipole_fields, in_device, seat
 from support.meg import centred, leadfield, scene
 
 import rtdssp
+from rtdssp.engine.form import Form
 from rtdssp.geometry.fields import biot_savart, magnetic_dipole
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fit_sphere
@@ -185,7 +186,10 @@ def test_a_brain_at_a_ctf_compensation_grade_is_left_alone(entry):
     assert 0.98 < share(cleaned[:, 400:], signal[:, 400:]) < 1.02
     # The brain must lie in the lead field's span, and not merely be spared by a lenient verdict.
     leaks = [
-        SignalSubspace(rtdssp.make_leadfield(of)).outside.energies(signal.T).sum()
+        Form(SignalSubspace(rtdssp.make_leadfield(of)), np.ones(len(rows)))
+        .precision(1000)
+        .energies(signal.T)
+        .sum()
         for of in (info, with_entries(info, comps=[]))
     ]
     assert leaks[0] < 0.9 * leaks[1]

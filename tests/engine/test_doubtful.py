@@ -13,7 +13,7 @@ from support.heads import seated
 from support.meg import SFREQ, assert_cleaned, leadfield, new_filter, scene
 
 import rtdssp
-from rtdssp.engine.chance import chance_losses, spectrum_of, typical_period
+from rtdssp.engine.doubts import chance_losses
 from rtdssp.engine.stretches import joined, listed, stretches_of, within
 from rtdssp.simulate.head import Head
 
@@ -121,12 +121,6 @@ def test_the_expected_loss_is_what_a_fit_takes_from_a_brain():
     course /= np.linalg.norm(course)
     taken = np.mean((brains @ course) ** 2) / brains.var()
     assert chance_losses(course[:, None], 0.16 * SFREQ).sum() == pytest.approx(taken, rel=0.15)
-
-
-def test_a_rhythm_shows_its_period_through_noise():
-    noise = 0.1 * np.random.default_rng(0).standard_normal(len(TIMES))
-    rhythm = np.cos(2 * np.pi * 5 * TIMES) + noise
-    assert typical_period(spectrum_of(rhythm[:, None]), 0.01) == pytest.approx(SFREQ / 5, rel=0.1)
 
 
 def test_stretches_are_found_joined_cut_and_named():

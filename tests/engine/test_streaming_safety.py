@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support.meg import SFREQ, assert_cleaned, leadfield, new_filter, scene
 
+from rtdssp.engine.model import even_form
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.simulate.head import Head
 from rtdssp.simulate.scores import error_and_gain
@@ -54,7 +55,7 @@ def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ra
     head, subspace = Head.inside(vns.sensors), SignalSubspace(leadfield(array))
     foci = head.patterns(rng, head.cortex(rng, 40)).T
     foci *= 20 * head.rms(vns.signal) / np.sqrt((foci**2).mean(axis=1, keepdims=True))
-    leaks = subspace.outside.gram(foci).diagonal()
+    leaks = even_form(subspace).not_brain.energies(foci)
     moments = np.array([4.0, 6.1, 8.3, 10.2, 12.7, 15.0])
     course, columns = (
         spike_wave(np.arange(3200) / SFREQ - moments[:, None]).sum(axis=0),

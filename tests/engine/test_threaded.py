@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support.meg import PAPER, SFREQ, assert_cleaned, eventful, leadfield, new_filter, scene
 
+from rtdssp import StreamingDSSP
 from rtdssp.engine.learner import Learner
 from rtdssp.engine.threaded import ThreadedDSSP
 
@@ -23,14 +24,14 @@ def test_controls_and_looks_between_any_two_chunks_change_no_bit(tmp_path):
         path, pieces = tmp_path / f"{look}.npz", []
         controls = {
             31: lambda: stream.mark_bad(5), 47: lambda: stream.mark_good(5), 60: stream.mark_gap,
-            281: stream.freeze, 300: stream.resume, 400: lambda: stream.save(path), 450: stream.reset,
-            500: lambda: stream.load(path),
+            281: stream.freeze, 300: stream.resume, 400: lambda: stream.save(path),
+            450: lambda: StreamingDSSP.reset(stream), 500: lambda: stream.load(path),
         }  # fmt: skip
         for number, chunk in enumerate(np.split(eventful(), 640, axis=1)):
             pieces.append(stream.process(chunk))
             controls.get(number, lambda: None)()
             if look and number % 7 == 0:
-                assert stream.findings()().kept.median == stream.kept and len(stream.cosines) >= 0
+                assert stream.findings()().kept.median == stream.kept and (stream.cosines <= 1).all()
         return np.hstack(pieces)
 
     np.testing.assert_array_equal(run(ThreadedDSSP(leadfield(), SFREQ), True), run(new_filter(), False))

@@ -13,7 +13,7 @@ from support.service import sample
 from support.stimulation import TRIGGER, stimulation
 from support.streams import Receiver, wait_for
 
-from rtdssp.engine.safeguard import CUT_BACK, in_doubt
+from rtdssp.engine.findings import in_doubt
 from rtdssp.streams.model import Channel
 
 
@@ -154,8 +154,7 @@ def test_whatever_is_wrong_stays_in_sight_until_it_is_resolved_or_acknowledged(w
             expect(page.locator("#components")).to_contain_text(MARKUP)
             expect(page.locator("#banner .caution")).to_contain_text("12.3 mm")
             expect(page.locator("#head")).to_contain_text("12.3 mmOVER the limit of 10 mm")
-            lost |= {"kept": 0.9, "signal_warning": CUT_BACK}
-            expect(page.locator("#banner .caution").first).to_have_text(f"Interference left {CUT_BACK}")
+            lost |= {"kept": 0.9}
             expect(page.locator("#keeping strong")).to_have_text("90 %")
             lost |= {"signal_warning": in_doubt("now"), "in_doubt": True}
             expect(page.locator("#banner .caution").first).to_have_text(f"Signal in doubt {in_doubt('now')}")

@@ -6,8 +6,7 @@ import numpy as np
 
 from rtdssp import StreamingDSSP
 from rtdssp.geometry.builtin import builtin_sensors
-from rtdssp.geometry.model import leadfield_of
-from rtdssp.geometry.source_space import fitted
+from rtdssp.geometry.model import build_model
 from rtdssp.simulate.arrays import kit_like, opm_like
 from rtdssp.simulate.meg import meg_scene
 from rtdssp.simulate.scores import error_and_gain
@@ -22,7 +21,7 @@ def sensors_of(array):
 
 @cache
 def leadfield(array="ctf151"):
-    return leadfield_of(sensors_of(array), fitted(sensors_of(array)))
+    return build_model(sensors_of(array).names, sensors_of(array)).leadfield
 
 
 @cache

@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 
+from rtdssp.engine.form import Form, margin_in_words
 from rtdssp.geometry.names import not_cleaned
+from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.preflight.trial import Trial
 from rtdssp.service.preflight.verdict import Verdict
@@ -30,7 +32,8 @@ def check_geometry(processor: Processor) -> Verdict:
     text = f"{len(picks)} sensors are matched, and {len(channels) - len(picks)} other channels pass through"
     if strays := _named_like_sensors(processor):
         return Verdict("geometry", "FAILED", f"{text}. {not_cleaned(strays)}")
-    return Verdict("geometry", "ok", text)
+    margin, is_low = margin_in_words(Form(SignalSubspace(processor.model.leadfield), np.ones(len(picks))))
+    return Verdict("geometry", "WARNING" if is_low else "ok", f"{text}; {margin}")
 
 
 def _named_like_sensors(processor: Processor) -> list[str]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtdssp.engine.safeguard import in_doubt
+from rtdssp.engine.findings import in_doubt
 from rtdssp.engine.streaming import StreamingDSSP
 from rtdssp.engine.stretches import Stretches, listed
 from rtdssp.errors import UserError

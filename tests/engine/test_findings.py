@@ -1,4 +1,4 @@
-"""``kept``, its warning, and the safeguard that no rule can bypass."""
+"""What the user is told of a filter: ``kept``, ``left``, origins and the array's margin."""
 
 import warnings
 
@@ -7,14 +7,7 @@ import pytest
 from support.meg import PAPER, SFREQ, assert_cleaned, leadfield, new_filter, scene
 
 from rtdssp import dssp, make_leadfield
-from rtdssp.engine import untuned
-from rtdssp.engine.components import Components, track
-from rtdssp.engine.offline import OfflineDSSP
-from rtdssp.engine.safeguard import worth_removing
-from rtdssp.engine.strong import StrongTracker
 from rtdssp.engine.threaded import ThreadedDSSP
-from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.methods.options import Options
 from rtdssp.simulate.msg import SOURCE_PLANE, msg_average
 from rtdssp.simulate.scores import error_and_gain
 from rtdssp.simulate.stimulus_artifacts import ARTIFACTS
@@ -66,42 +59,3 @@ def test_a_spinal_average_whose_response_is_whole_brings_no_warning(artifact, n_
     gain = np.vdot(result.cleaned - average.noise, average.signal) / np.vdot(average.signal, average.signal)
     assert result.rank > 0 and result.kept > 0.8 and 0.85 < gain < 1.15
     assert np.linalg.norm(result.cleaned - average.truth) < 0.2 * np.linalg.norm(average.interference)
-
-
-def test_the_safeguard_keeps_removing_what_is_cheap_and_gives_up_what_is_the_brain():
-    subspace = SignalSubspace(leadfield())
-    axes = np.linalg.eigh(subspace.gram)[1].T
-    units = axes[[0, -1, -2, -3, -4]]  # the field furthest outside, and the source space's four strongest
-    sizes = np.array([[100.0], [1], [1], [1], [1]])
-    mixed = Components(sizes * units, units / sizes).mix(np.linalg.qr(np.vander(np.arange(5.0)))[0])
-    matrix = mixed.mix(worth_removing(mixed, 5.0, subspace)).matrix()
-    assert np.linalg.norm(matrix @ units[0]) < 1e-6
-    assert kept_by(mixed.matrix(), leadfield()) < 0.7 and kept_by(matrix, leadfield()) > 0.9
-    assert len(worth_removing(mixed.pick([]), 5.0, subspace)) == 0
-
-
-@pytest.mark.parametrize("entry", ["dssp", "live", "offline"])
-def test_a_verdict_that_takes_the_brain_for_interference_is_cut_back_and_says_so(entry, monkeypatch):
-    def with_the_brain(tracker, times_covariance, *others):
-        strong = step(tracker, times_covariance, *others)
-        filters = broadest - broadest @ strong.patterns.T @ strong.filters
-        return strong.join(track(filters, times_covariance(filters), lambda rows: rows)[1])
-
-    step, broadest = StrongTracker.step, SignalSubspace(leadfield()).broad_patterns
-    monkeypatch.setattr(StrongTracker, "step", with_the_brain)
-    monkeypatch.setattr(untuned, "signal_mixtures", lambda strong, *_: np.zeros((0, len(strong))))
-    border = scene("border", seconds=8.0)
-    data = border.data
-    if entry == "dssp":
-        with pytest.warns(UserWarning, match="cut back"):
-            cleaned = dssp(data, leadfield()).cleaned
-    elif entry == "live":
-        stream = ThreadedDSSP(leadfield(), SFREQ)
-        cleaned = stream.process(data)
-        assert "cut back" in stream.findings()().kept.warning
-    else:
-        offline = OfflineDSSP(leadfield(), SFREQ, 10.0, Options())
-        (piece,) = offline.push(data) + offline.finish()
-        cleaned = piece.cleaned
-        assert "cut back" in piece.findings.kept.warning
-    assert_cleaned(cleaned, border, error=5.0 if entry == "live" else 0.5, gain=0.8, after=3.0)  # from 100
