@@ -1,6 +1,6 @@
 """Which channels and samples may teach the filter.
 
-A value is unusable if it is not finite, stuck, or clipped. A sample with many such values teaches nothing,
+A value is unusable if it is not finite, stuck, or clipped. A sample with several such values teaches nothing,
 and a channel that often has them is left out. Noise needs no rule: the model weighs each channel by its own.
 """
 
@@ -66,13 +66,14 @@ class Health:
         self.faults, self.recovering = {}, {}
 
     def review(self, recent: FloatArray, noisy: list[int], now: int, until: int) -> list[int]:
-        """Judge the channels by their ``recent`` samples. Return those that have begun to work again.
+        """Judge the channels by their ``recent`` samples. Return those whose offsets may be new.
 
         A channel whose fault has ended has no say ``until`` the window holds only its good samples.
         """
         repeats = (recent[1:] == recent[:-1]).mean(axis=0)
         is_alive, was_working = np.isfinite(recent).all(axis=0) & (repeats < 0.5), self.working
         ended = [k for k, fault in self.faults.items() if (k not in noisy if fault == NOISY else is_alive[k])]
+        recovered = [k for k, time in self.recovering.items() if time <= now and was_working[k]]
         self.recovering = {k: time for k, time in self.recovering.items() if time > now}
         self._jumped = {k for k in ended if self.faults[k] == JUMPED} | self._jumped & self.recovering.keys()
         self.recovering |= dict.fromkeys(ended, until)
@@ -81,7 +82,7 @@ class Health:
         flat = np.flatnonzero(repeats == 1).tolist()
         if 2 * len(flat) < len(self._channels):
             self.faults |= {k: constant(recent[-1, k]) for k in flat if self.faults.get(k) not in _DEAD}
-        return [channel for channel in ended if not was_working[channel]]
+        return recovered + [channel for channel in ended if not was_working[channel]]
 
 
 class Screened:
@@ -103,7 +104,7 @@ class Screened:
         is_unusable = self._unusable(samples)
         is_dead = 2 * is_unusable.sum(axis=0) > len(samples)
         #: Of the kept samples, those that the channels' faults leave fit to learn from.
-        self.teaches = is_unusable[:, ~is_dead].sum(axis=1) <= MOST_CLIPPED * n_channels
+        self.teaches = is_unusable[:, ~is_dead].sum(axis=1) <= MOST_CLIPPED
         if 2 * self.teaches.sum() < len(samples):  # no burst, but the same channels for long
             self.teaches[:] = True
         self.teaches &= True if teaching is None else teaching[self.is_kept]

@@ -156,7 +156,10 @@ class Projector:
     def recentre(self, channel: int, removed: Components) -> None:
         """Give a channel that comes back the offset that it has now."""
         shares = self.centred_recent() @ (removed.patterns[:, channel] @ removed.filters)
-        self._channels[at.CENTRE, channel] = np.median(self.recent(len(shares))[:, channel] - shares)
+        own = self._channels[:, channel]
+        shift = np.median(self.recent(len(shares))[:, channel] - shares) - own[at.CENTRE]
+        own[at.CENTRE] += shift
+        own[[at.TRAVEL, at.CENTRED, at.CLEANED]] += own[at.WORKING] * shift * np.array([1, -1, -1])
 
     def set_health(self, health: Health) -> None:
         self._channels[at.WORKING], self._channels[at.UNSCALE] = health.working, 1 / self._channels[at.SCALE]

@@ -126,9 +126,11 @@ def _fields(
     outer = (biot_savart if space.origin is None else magnetic_dipole)(sensors, places)
     whole = maxwell_filtered(np.hstack([plain, outer]), names, info)
     seen, ends = ssp_applied(whole, names, info), [3 * len(space.points), plain.shape[1]]
-    # A projector may have been applied with other channels than are good now, and has then left some of this.
+    # A projector may have been applied with other channels than are good now, and has then left some of this,
+    # and some of the outer fields.
     remnants = (whole - seen)[:, : ends[0]] * _REMNANT
     leadfield, rim_fields, outer = np.split(seen, ends, axis=1)
+    outer[:, ::2] = whole[:, ends[1] :: 2]
     around = Surroundings(rim_fields, outer, origins, remnants if remnants.any() else remnants[:, :0])
     return np.ascontiguousarray(leadfield), around
 

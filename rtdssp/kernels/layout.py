@@ -7,7 +7,7 @@ STAGE_LENGTH = 256  # samples that go to the learner at a time
 RECENT_LENGTH = 96  # samples kept from the last four intervals, before cleaning and after
 GATE = 3.5  # times the usual energy: the guard examines larger samples, since a pattern from one holds brain
 FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it is left out
-MOST_CLIPPED = 0.1  # of the channels: a sample with more teaches nothing
+MOST_CLIPPED = 2  # channels: a sample with more teaches nothing
 
 # Rows of ``channels`` (n_rows, n_channels). Past the first two, values are in scaled units.
 (

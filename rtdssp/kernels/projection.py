@@ -70,7 +70,7 @@ def project(
         if state.restart:
             return t, RESTART
         is_new = repeats < n_working  # a source that holds its last sample teaches nothing
-        is_clipped = _is_clipped(states, channels, n_working)
+        is_clipped = _is_clipped(states, channels)
         for i in range(n):
             centred = channels[at.LATEST, i] - channels[at.CENTRE, i]
             channels[at.CENTRED, i] = centred if channels[at.WORKING, i] > 0 else 0.0
@@ -121,7 +121,7 @@ def project(
         state.n_samples += is_new
         if is_new and state.phase < state.learning_share and state.teaching and not is_clipped:
             _stage(states, channels, staged, recent)
-            if count_stuck(channels) and repeats < at.MOST_CLIPPED * n_working and state.settled:
+            if count_stuck(channels) and 10 * repeats < n_working and state.settled:
                 reason = FAULT
             if state.to_check <= 0 and is_stale(states, channels, vectors, inside):
                 reason = reason or STALE
@@ -144,15 +144,15 @@ def _bridged(states: np.ndarray, channels: FloatArray, count: float) -> bool:
 
 
 @inline_kernel
-def _is_clipped(states: np.ndarray, channels: FloatArray, n_working: float) -> bool:
-    """Tell whether many channels stand exactly at the largest or the least value that they have had."""
+def _is_clipped(states: np.ndarray, channels: FloatArray) -> bool:
+    """Tell whether several channels stand exactly at the largest or the least value that they have had."""
     state, count = states[0], 0.0
     for i in range(channels.shape[1]):
         value, top, bottom = channels[at.LATEST, i], channels[at.TOP, i], channels[at.BOTTOM, i]
-        count += channels[at.WORKING, i] if (value == top) != (value == bottom) else 0.0
+        count += (value == top) != (value == bottom)
         channels[at.TOP, i] = value if value > top else top
         channels[at.BOTTOM, i] = value if value < bottom else bottom
-    state.n_clipped = state.n_clipped + 1 if count > at.MOST_CLIPPED * n_working else 0
+    state.n_clipped = state.n_clipped + 1 if count > at.MOST_CLIPPED else 0
     return 0 < state.n_clipped < _LONGEST_CLIPPING * state.second
 
 
