@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 BASELINE = Path(__file__).with_name("scenes") / "baseline.csv"
 CLIFF, LEAST_GAIN = 6.0, 0.9
+BAD_ERROR, GOOD_ERROR = 2.0, 1.0
 TUNING_SEED, FRESH_SEED = 0, 7
 
 
@@ -39,7 +40,10 @@ def read(path: Path, seed: int) -> list[Row]:
 
 def append(path: Path, seed: int, rows: Iterable[Row]) -> None:
     with path.open("a", encoding="utf-8", newline="") as file:
-        lines = ([seed, *row[:4], f"{row.ratio:.3g}", f"{row.gain:.3f}", row.told] for row in rows)
+        lines = (
+            [seed, *row[:4], f"{row.ratio:.3g}", f"{row.gain:.3f}", row.told, f"{row.error:.3g}"]
+            for row in rows
+        )
         csv.writer(file, lineterminator="\n").writerows(lines)
 
 
@@ -83,6 +87,22 @@ def worst(rows: list[Row], before: list[Row], badness: Callable[[Row], float], c
     return table(["Part", "Kind", "Scene", "Entry", "Ratio", "Gain", "Told", "Baseline"], lines)
 
 
+def warned(rows: list[Row]) -> str:
+    """Count the warnings of loss or of what is left, in bad scenes and in good ones."""
+    lines = []
+    for (entry,), group in grouped(rows, lambda row: (row.entry,)).items():
+        bad = [row for row in group if row.error > BAD_ERROR or (row.error >= 0 and row.gain < LEAST_GAIN)]
+        good = [row for row in group if row.error < GOOD_ERROR and row.gain >= LEAST_GAIN]
+        if bad or good:
+            counts = (
+                f"{sum(row.told not in ('', 'margin') for row in own)} of {len(own)}" for own in (bad, good)
+            )
+            lines.append([entry, *counts, sum(not row.told for row in bad)])
+    return table(
+        ["Entry", "Bad scenes warned of", "Good scenes warned of", "Bad, and not even the margin"], lines
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public recordings")
@@ -110,7 +130,8 @@ def main() -> None:
     print(worst(rows, before, lambda row: np.nan_to_num(row.ratio), arguments.worst), end="\n\n")
     if arguments.kinds:
         print(summaries(rows, before, lambda row: (row.part, row.kind, row.entry)), end="\n\n")
-    print(summaries(rows, before, lambda row: (row.part, row.entry)))
+    print(summaries(rows, before, lambda row: (row.part, row.entry)), end="\n\n")
+    print(warned(rows))
 
 
 if __name__ == "__main__":

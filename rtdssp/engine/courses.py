@@ -87,16 +87,20 @@ def denoised(removed: Components, spared: FloatArray, samples: FloatArray, model
     return courses[:, :rank] - first / (1 + smoothed(surprise, 3)[:, None] ** 4) - second
 
 
-def gated(removed: Components, samples: FloatArray, model: Model) -> tuple[Components, FloatArray] | None:
-    """Return the same filter and each component's gain over time, if the interference is a brief burst."""
-    silence = model.noise_in(removed.filters) + model.brain_in(removed.filters)
-    silences, turns = np.linalg.eigh(silence)
-    removed, width = removed.mix(turns.T), len(samples) / _STRETCHES
+def burst_envelope(removed: Components, samples: FloatArray) -> FloatArray | None:
+    """Return the interference's smoothed power, if it is a brief burst."""
     courses = from_rest(samples @ removed.filters.T)
-    envelope = smoothed((courses @ (removed.patterns @ removed.patterns.T) * courses).sum(axis=1), width)
-    if envelope @ envelope <= _BURST * envelope.mean() * envelope.sum():
-        return None
-    return removed, np.maximum(1 - 2 * silences / (smoothed(courses**2, width) + TINY), 0)
+    power = (courses @ (removed.patterns @ removed.patterns.T) * courses).sum(axis=1)
+    envelope = smoothed(power, len(samples) / _STRETCHES)
+    return envelope if envelope @ envelope > _BURST * envelope.mean() * envelope.sum() else None
+
+
+def gated(removed: Components, samples: FloatArray, model: Model) -> tuple[Components, FloatArray]:
+    """Return the same filter, and each component's gain over time: zero where it reads only background."""
+    silences, turns = np.linalg.eigh(model.noise_in(removed.filters) + model.brain_in(removed.filters))
+    removed = removed.mix(turns.T)
+    power = smoothed(from_rest(samples @ removed.filters.T) ** 2, len(samples) / _STRETCHES)
+    return removed, np.maximum(1 - 2 * silences / (power + TINY), 0)
 
 
 def from_rest(courses: FloatArray) -> FloatArray:

@@ -22,7 +22,6 @@ _STEPS = 0.003  # of the background: what a change of filters leaves in the band
 _TOLERATED_LOSS = 0.013  # of a broad signal's amplitude, beyond which noise is accepted to keep it
 _PRICE_OF_SIGNAL = 3000.0  # to save a further 1 %, up to 30 % of the background's energy may be added
 _SURPRISE = (16.0, 8.0)  # times its expected energy, at which each stage stands aside
-_FAST = 20.0  # Hz: above it a brain is quiet
 
 
 def band_edges(sfreq: float) -> FloatArray:
@@ -86,7 +85,7 @@ class Denoiser:
             weights, energies = self._weights(np.vstack([known.filters, to_quiet]), overlaps)
         else:  # until the spectra are known, the quiet filters rule in the fast bands
             weights = np.zeros((at.STAGES, count, 2 * count * at.BANDS))
-            shares = 1 / (1 + (_FAST / self._edges) ** 2)
+            shares = 1 / (1 + (tuning.FAST_CORNER / self._edges) ** 2)
             weights[at.FROM_QUIET, :, count * at.BANDS :] = _by_band(-np.eye(count), shares[None])
             energies = np.full(at.STAGES, np.vdot(overlaps, model.noise_in(to_quiet)))
         limits = _SURPRISE * energies + TINY

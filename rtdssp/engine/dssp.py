@@ -11,7 +11,7 @@ from scipy.linalg import eigh, svd
 from rtdssp.arrays import FloatArray, as_leadfield, as_matrix
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
-from rtdssp.engine.courses import from_rest, gated
+from rtdssp.engine.courses import burst_envelope, from_rest, gated
 from rtdssp.engine.findings import Findings, Kept
 from rtdssp.engine.form import warn_of_margin
 from rtdssp.engine.health import Screened
@@ -105,8 +105,9 @@ def _from_the_data(
     estimate = WholeEstimate(whole, subspace, options, screened.healthy, n_averaged)
     estimate.completed(samples, screened.is_missing)
     removed, model, duties = estimate.removed, estimate.model, np.ones(len(estimate.removed))
-    if is_burst := len(removed) and not options.given and gated(removed, samples, model):
-        estimate.removed, gains = removed, _ = is_burst
+    if is_burst := not options.given and burst_envelope(removed, samples) is not None:
+        removed, gains = gated(removed, samples, model)
+        estimate.removed = removed
         courses = from_rest(samples @ removed.filters.T) * gains
         # Beside an active brain, the cost counts in full, however brief the interference.
         duties = gains.mean(axis=0) if model.activity < 1 else duties

@@ -19,13 +19,13 @@ def verdict(patterns: FloatArray, model: Model, n_samples: int) -> tuple[FloatAr
     """
     form, largest = model.form, model.largest_source
     turns = np.linalg.eigh(form.excess(patterns, largest))[1].T[::-1]
-    values = form.excess_of_each(turns @ patterns, largest)
+    leaks = form.not_brain.energies(turns @ patterns)
+    values = leaks - form.allowed(turns @ patterns, largest)
     noise = (
         1.5 * (model.healthy.sum() ** 0.5 + len(patterns) ** 0.5) ** 2 * model.correlation_time * model.level
     )
     by_chance = (noise + tuning.BY_CHANCE * model.form.allowance.share * model.density) / n_samples
     # Sources whose fields nearly cancel leave a mixture with all their leak and little else.
-    leaks = model.form.not_brain.energies(turns @ patterns)
     gathered = tuning.GATHERED * np.sort(leaks[values < 0])[:-1].sum()
     is_interference = values > tuning.LEAST_LEAK * model.level + by_chance + gathered
     return turns[is_interference], turns[~is_interference]
@@ -39,8 +39,8 @@ class Estimator:
 
     def __init__(self, model: Model, rank: int | None) -> None:
         self._model, self._rank, self._rng = model, rank, np.random.default_rng(0)
-        self._tracked = self.strong = self.removed = Components.none(len(model.noise))
-        #: The patterns of the strong components that are signal.
+        self._tracked = self.strong = self.removed = self.signal = Components.none(len(model.noise))
+        #: The patterns of ``signal``, without the background's share.
         self.spared = self._tracked.patterns
         self._n_above = 0
 
@@ -59,7 +59,8 @@ class Estimator:
         if not model.n_seen:
             return self.removed
         interference, signal = verdict(shrunk, model, evidence.n_samples)
-        self.removed, self.spared = self.strong.mix(interference), signal @ shrunk
+        self.removed, self.signal = self.strong.mix(interference), self.strong.mix(signal)
+        self.spared = signal @ shrunk
         model.signal = float(np.linalg.eigvalsh(self.spared * model.form.weights @ self.spared.T)[:-1].sum())
         if self._rank is not None:  # filled up with the strongest of the weak components
             filled = self.removed.join(weak)

@@ -12,7 +12,7 @@ from rtdssp.geometry.subspace import SignalSubspace
 
 LOW_KEPT = 0.8  # ``kept`` under which the user is warned
 MUCH_LEFT = 1.0  # ``left`` over which the user is warned
-_SUSPICION = 0.25  # of what the verdict allows a source: activity that leaks more may be interference
+_SUSPICION = 0.2  # of what the verdict allows a source: activity that leaks more may be interference
 FOCUS_REMOVED = (
     "SIGNAL MAY BE LOST: a removed component looks like a focal source, and went for its size alone. "
     "Compare with the raw data. If that is an average, clean it as an mne.Evoked whose nave is set"
@@ -80,7 +80,7 @@ class Findings:
     def explained(self, model: Model) -> "Findings":
         """Add what only the verdict can tell: each component's origin, and whether a focus has gone."""
         form, patterns = model.form, self.patterns.T * model.subspace.scale
-        is_focus = form.excess_of_each(patterns, np.inf) < 0
+        is_focus = form.not_brain.energies(patterns) < form.allowed(patterns, np.inf)
         is_large = patterns**2 @ form.weights > model.largest_source / tuning.LARGEST_STEP
         reasons = tuple(
             f"seems to come from {origin}" if origin
@@ -103,7 +103,9 @@ def left_in(cleaned: FloatArray, model: Model) -> float:
     values, turns = np.linalg.eigh(model.background.gram(rows))
     noise = model.level * (1 + np.sqrt(model.healthy.sum() / len(rows))) ** 2
     patterns = turns.T[values > 2 * noise][-tuning.MAX_RANK :] @ rows
-    values, turns = np.linalg.eigh(model.form.excess(patterns, model.largest_source, _SUSPICION))
-    return float(
-        np.sqrt(((turns.T[values > noise] @ patterns) ** 2 @ model.form.weights).sum() / model.energy)
-    )
+    patterns = np.linalg.eigh(model.form.excess(patterns, model.largest_source))[1].T @ patterns
+    allowed = model.form.allowed(patterns, model.largest_source)
+    is_suspect = model.form.not_brain.energies(patterns) > _SUSPICION * allowed + noise
+    energies = patterns**2 @ model.form.weights
+    ongoing = model.energy + np.sort(energies[~is_suspect])[:-1].sum()
+    return float(np.sqrt(energies[is_suspect].sum() / ongoing))

@@ -71,8 +71,8 @@ class Form:
             float(margin),
         )
 
-    def excess(self, patterns: FloatArray, largest: float, trust: float = 1.0) -> FloatArray:
-        """Return ``A Ω Aᵀ``: what mixtures of ``patterns`` leak, beyond ``trust`` times what a source may.
+    def excess(self, patterns: FloatArray, largest: float) -> FloatArray:
+        """Return ``A Ω Aᵀ``: what mixtures of ``patterns`` leak, beyond what a source may.
 
         No source is allowed more than one of the ``largest`` energy.
         """
@@ -84,15 +84,13 @@ class Form:
         # The parallel sum of two matrices is a soft form of the lesser, for every mixture at once.
         basis = np.linalg.qr(np.hstack([own, ceiling]).T)[0][own.shape[1] :]
         allowed = ceiling @ (np.eye(len(patterns)) - basis @ basis.T) @ ceiling.T
-        return np.asarray(self.not_brain.gram(patterns) - trust * allowed)
+        return np.asarray(self.not_brain.gram(patterns) - allowed)
 
-    def excess_of_each(self, patterns: FloatArray, largest: float) -> FloatArray:
-        """Return ``excess`` for each pattern by itself."""
+    def allowed(self, patterns: FloatArray, largest: float) -> FloatArray:
+        """Return what a source may leak, for each of these patterns by itself."""
         only_brain, share, _ = self.allowance
         own, energies = ((patterns @ only_brain.T) ** 2).sum(axis=1) + TINY, patterns**2 @ self.weights + TINY
-        return np.asarray(
-            self.not_brain.energies(patterns) - 1 / (1 / own + (1 / energies + 1 / largest) / share)
-        )
+        return np.asarray(1 / (1 / own + (1 / energies + 1 / largest) / share))
 
     def _principal(self, fields: Fields, level: float) -> tuple[FloatArray, FloatArray]:
         """Return the eigenvalues, of mean 1, and eigenvectors that are heard at ``level`` times the noise."""

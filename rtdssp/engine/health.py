@@ -70,8 +70,8 @@ class Health:
 
         A channel whose fault has ended has no say ``until`` the window holds only its good samples.
         """
-        repeats = (recent[1:] == recent[:-1]).mean(axis=0)
-        is_alive, was_working = np.isfinite(recent).all(axis=0) & (repeats < 0.5), self.working
+        latest, was_working = recent[-tuning.N_RECENT :], self.working
+        is_alive = np.isfinite(latest).all(axis=0) & ((latest[1:] == latest[:-1]).mean(axis=0) < 0.5)
         ended = [k for k, fault in self.faults.items() if (k not in noisy if fault == NOISY else is_alive[k])]
         recovered = [k for k, time in self.recovering.items() if time <= now and was_working[k]]
         self.recovering = {k: time for k, time in self.recovering.items() if time > now}
@@ -79,7 +79,7 @@ class Health:
         self.recovering |= dict.fromkeys(ended, until)
         self.faults = {k: fault for k, fault in self.faults.items() if k not in ended}
         self.faults |= {k: NOISY for k in noisy if was_working[k]}
-        flat = np.flatnonzero(repeats == 1).tolist()
+        flat = np.flatnonzero((recent == recent[-1]).all(axis=0)).tolist()
         if 2 * len(flat) < len(self._channels):
             self.faults |= {k: constant(recent[-1, k]) for k in flat if self.faults.get(k) not in _DEAD}
         return recovered + [channel for channel in ended if not was_working[channel]]

@@ -10,6 +10,7 @@ from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
 from rtdssp.engine.denoiser import Denoiser, Design
 from rtdssp.engine.doubts import BRAIN_PERIOD, DOUBTFUL, chance_losses
+from rtdssp.engine.fast_fit import FastFit
 from rtdssp.engine.model import Evidence, Model
 from rtdssp.engine.paper import estimator_for
 from rtdssp.engine.stretches import Stretches, stretches_of
@@ -51,6 +52,7 @@ class Learner:
         self.window, self.memory = SlidingCovariance(n_channels, window_length), Memory(n_channels)
         self.removed, self._denoiser = Components.none(n_channels), Denoiser(model, sfreq)
         self._means, self._mean_length = np.zeros((_N_MEANS, n_channels)), max(round(_MEAN_TIME * rate), 1)
+        self._fast_fit = FastFit(model, rate, window_length)
         self._options, self._rate, self._window_length = options, rate, window_length
         # The paper's method takes the covariance about the window's mean. This trend is as old on average.
         trend_time = window / 2 if options.given else 1 / (2 * np.pi * tuning.TREND_CORNER)
@@ -62,6 +64,8 @@ class Learner:
         add_means(self._means, self._mean_length, self._n_samples, samples)
         high_pass(samples, self._trend_rate, float(self._n_samples), self._trend, samples)
         self._n_samples += len(samples)
+        if not self._options.given:
+            self._fast_fit.add(samples)
         while len(samples):
             room = self.window.room
             self.window.add(samples[:room])
@@ -85,7 +89,12 @@ class Learner:
             elapsed / self._rate / tuning.BACKGROUND_TIME, self.memory.factor, hints,
         )  # fmt: skip
         self._denoiser.add(bands)
-        update = self.update_for(self.estimator.estimate(evidence), recent, is_frozen=False)
+        found = self.estimator.estimate(evidence)
+        if not self._options.given:
+            found = self._fast_fit.refitted(
+                found, evidence.n_samples, min(max(evidence.rate, elapsed / self._n_samples), 1)
+            )
+        update = self.update_for(found, recent, is_frozen=False)
         return replace(update, doubtful=self._doubtful(means, elapsed))
 
     def update_for(self, removed: Components, recent: FloatArray, is_frozen: bool) -> Update:
@@ -163,4 +172,5 @@ class Learner:
             shares = np.linalg.solve(
                 seen @ removed.filters.T + trust, (seen + trust @ removed.patterns)[:, left_out]
             )
-            self.memory.rewrite(left_out, removed.filters.T @ shares)
+            for memory in (self.memory, self._fast_fit.memory):
+                memory.rewrite(left_out, removed.filters.T @ shares)

@@ -159,6 +159,8 @@ class Model:
         self._set_noise(
             np.maximum(_follow(self.noise, own + least, rate), self.noise * rise * (rise > 1) * (rate < 1))
         )
+        least = float(self.noise @ form.weights) / 2  # the first few samples may fit the components exactly
+        self.energy, self.density = max(self.energy, least), max(self.density, least)
         self.activity = max(brain / self.level, 1 / tuning.MOST_ACTIVITY)
 
     def _unpredicted(self, rows: FloatArray, patterns: FloatArray) -> FloatArray:

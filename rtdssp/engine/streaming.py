@@ -379,7 +379,7 @@ class StreamingDSSP:
 
     def _check_health(self) -> None:
         learner, projector, before = self._settled(), self._projector, self._health.reasons
-        if len(recent := projector.recent(tuning.N_RECENT)) >= tuning.LEAST_INTERVAL:
+        if len(recent := projector.recent()) >= tuning.N_RECENT:
             noisy = learner.model.too_noisy()
             for channel in self._health.review(recent, noisy, projector.n_samples, self._window_passed()):
                 projector.recentre(channel, learner.removed)

@@ -6,8 +6,9 @@ from scipy.fft import dct
 from rtdssp.arrays import TINY, BoolArray, FloatArray
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components, track
-from rtdssp.engine.courses import refitted
+from rtdssp.engine.courses import burst_envelope, refitted
 from rtdssp.engine.doubts import BRAIN_PERIOD, DOUBTFUL, chance_losses
+from rtdssp.engine.estimate import Estimator
 from rtdssp.engine.findings import Findings, Kept, left_in
 from rtdssp.engine.model import Evidence, Model
 from rtdssp.engine.paper import estimator_for
@@ -17,6 +18,7 @@ from rtdssp.methods.options import LEAST_WINDOW, Options
 _ROUNDS = 10  # steps of the estimator
 _N_LEVELS = 400  # samples in which the background is measured
 _MEAN_LENGTH = 16  # samples in a mean that shows slow noise
+_TOGETHER = 0.2
 _N_SUMS = 128  # in which what is left is measured
 
 
@@ -48,6 +50,8 @@ class WholeEstimate:
             model.renew(healthy)
             self.removed = self.estimator.estimate(evidence)
         if len(self.removed) and not options.given:
+            if model.activity < 1 and options.rank is None:
+                self.removed = self.removed.join(self._in_step_with_burst(samples))
             self.removed = refitted(self.removed, samples, self._loudest(), model)
 
     def findings(
@@ -87,6 +91,21 @@ class WholeEstimate:
             samples[time, is_missing[time]] = np.linalg.solve(
                 inner, precision.factor @ samples[time] @ factor
             )
+
+    def _in_step_with_burst(self, samples: FloatArray) -> Components:
+        """Return the spared components that come and go with a stimulus artifact, in data at rest around it.
+
+        A limb's currents are so near a spine that some of their fields look like the cord's. Timing says
+        nothing where a brain is active all the time.
+        """
+        assert isinstance(self.estimator, Estimator)
+        others, envelope = self.estimator.signal.principal(), burst_envelope(self.removed, samples)
+        if envelope is None:
+            return others.pick(np.arange(0))
+        weights = envelope * envelope.mean() / (envelope @ envelope)
+        # 1 for a component with the burst's own envelope, and less for one that lasts longer or comes later
+        together, steady = weights @ (samples @ others.filters.T) ** 2, weights.sum()
+        return others.pick(np.flatnonzero(together > max(_TOGETHER, 2 * steady)))
 
     def _loudest(self) -> FloatArray:
         """Return filters of unit length for the cleaned data's strongest components."""

@@ -18,6 +18,7 @@ from rtdssp.simulate.scores import paper_dssp
 
 Entry = Callable[[mne.Info, np.ndarray], np.ndarray]
 LOSS = re.compile("signal (is|may be) (partly )?lost", re.IGNORECASE)
+_WARNINGS = {"margin": "margin", "loss": LOSS, "left": "MAY BE LEFT|NOT CLEANED"}
 _EPOCH = 0.5  # seconds
 
 
@@ -115,7 +116,7 @@ def with_warnings(entry: Entry, info: mne.Info, data: np.ndarray) -> tuple[np.nd
         warnings.simplefilter("always")
         cleaned = entry(info, data)
     said = " ".join(str(warning.message) for warning in caught)
-    return cleaned, "margin" if "margin" in said else "loss" * bool(LOSS.search(said))
+    return cleaned, " ".join(word for word, pattern in _WARNINGS.items() if re.search(pattern, said))
 
 
 WAYS: dict[str, Entry] = {"dssp": dssp, "offline": raw, "live": live}

@@ -41,7 +41,8 @@ def _compared(
     scorer, data = Scorer(scene, event), scene.data
     for entry, clean in COMPARED.items():
         cleaned, told = entries.with_warnings(clean, info, data)
-        yield Row(*names, entry, *scorer.ratio_and_gain(cleaned), told)
+        ratio, gain = scorer.ratio_and_gain(cleaned)
+        yield Row(*names, entry, ratio, gain, told, ratio * scorer.best)
 
 
 def _together(data: Path, case: together.Case) -> Iterator[Row]:

@@ -19,7 +19,8 @@ class Row(NamedTuple):
     entry: str
     ratio: float  # the error over that of the part's yardstick; NaN where only the signal is scored
     gain: float  # of the signal that matters: the epileptic activity, if there is any
-    told: str = ""  # "margin" if the array was warned of, or else "loss" if a loss of signal was
+    told: str = ""  # which warnings came: of the array's "margin", a "loss" of signal, or interference "left"
+    error: float = np.nan  # over the ongoing activity, where that is known
 
 
 class Scorer:
