@@ -19,6 +19,7 @@ _ENLARGED = 1.15  # the rim reaches this far, for heads that are larger than the
 _MOST_RIM = 500  # points
 _N_FAR, _N_NEAR = 400, 100  # outer places: from the neck out to the room's walls, and under the skull's base
 _FURTHEST = 3.0  # metres
+_IN_ROOM = 25  # one ray in so many ends that far away, since most interference does
 _FROM_BRAIN, _NEAR_DEPTH, _FROM_SENSORS = (
     0.015,
     0.025,
@@ -110,6 +111,7 @@ def outer_places(
     offsets = rays / rng.uniform(
         1 / _FURTHEST, 1 / nearest, (len(rays), 1)
     )  # most are near, where fields differ
+    offsets[::_IN_ROOM] = _FURTHEST * rays[::_IN_ROOM]
     if sphere is not None:
         offsets = np.vstack([offsets, rng.uniform(-1.2, 1.2, offsets.shape) * sphere[1]])
     from_brain, from_sensors = (KDTree(x).query(centre + offsets)[0] for x in (space.points, sensors.points))
