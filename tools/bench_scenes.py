@@ -91,7 +91,7 @@ def warned(rows: list[Row]) -> str:
     """Count the warnings of loss or of what is left, in bad scenes and in good ones."""
     lines = []
     for (entry,), group in grouped(rows, lambda row: (row.entry,)).items():
-        bad = [row for row in group if row.error > BAD_ERROR or (row.error >= 0 and row.gain < LEAST_GAIN)]
+        bad = [row for row in group if row.error > BAD_ERROR or (row.error > 0 and row.gain < LEAST_GAIN)]
         good = [row for row in group if row.error < GOOD_ERROR and row.gain >= LEAST_GAIN]
         if bad or good:
             counts = (

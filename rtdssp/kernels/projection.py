@@ -101,8 +101,8 @@ def project(
             if state.adaptive:
                 _adapt(states, channels, vectors, components, energy)
 
-        if n_working < n:
-            _bound_left_out(channels)
+        if n_working < n or state.n_clipped:
+            _bound(channels)
         for i in range(n):
             fade = channels[at.FADE, i]
             channels[at.FADE, i] = fade * fade_rate if abs(fade) > TINY else 0.0
@@ -221,18 +221,17 @@ def _adapt(
 
 
 @inline_kernel
-def _bound_left_out(channels: FloatArray) -> None:
-    """Hold what is taken from a left-out channel near the others' largest value.
+def _bound(channels: FloatArray) -> None:
+    """Hold what is taken from any channel near the largest value that one has.
 
-    The window gets it in place of the channel, so no sample corrects it, and it could run away.
+    No sample corrects the share of a channel that is left out, and filters magnify the errors of clipping.
     """
     limit = 0.0
     for i in range(channels.shape[1]):
         limit = max(limit, 3 * abs(channels[at.CENTRED, i]))
     for i in range(channels.shape[1]):
-        if channels[at.WORKING, i] == 0:
-            for row in (at.CLEANED, at.FADE):
-                channels[row, i] = min(max(channels[row, i], -limit), limit)
+        for row in (at.CLEANED, at.FADE):
+            channels[row, i] = min(max(channels[row, i], -limit), limit)
 
 
 @inline_kernel
