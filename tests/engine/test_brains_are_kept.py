@@ -114,12 +114,12 @@ def test_an_averaged_spike_is_kept_however_far_it_stands_above_what_is_left_of_t
     assert 0.95 < share(rtdssp.clean(average).data, spike) < 1.05
 
 
-def test_in_an_array_that_is_not_known_to_be_an_average_it_does_not_go_without_a_warning():
-    average, _ = averaged_spike(10_000)
-    with pytest.warns(UserWarning, match="looks like a focal source"):
-        rtdssp.dssp(average.data, rtdssp.make_leadfield(average.info))
+def test_it_is_also_kept_in_an_array_that_is_not_known_to_be_an_average():
+    average, spike = averaged_spike(10_000)
+    assert 0.95 < share(rtdssp.dssp(average.data, rtdssp.make_leadfield(average.info)).cleaned, spike) < 1.05
 
 
+@pytest.mark.filterwarnings("ignore:these 157 sensors")
 @pytest.mark.parametrize("seed", range(6))
 def test_brief_interference_on_gradiometers_with_gain_errors_costs_no_source(seed):
     quiet, rng = scene(None, "kit", sfreq=500.0, seconds=3.0, seed=seed), np.random.default_rng(seed)
@@ -134,7 +134,7 @@ def test_brief_interference_on_gradiometers_with_gain_errors_costs_no_source(see
     )
     assert 0.9 < share(result.cleaned - without.cleaned, gains * planted) < 1.1 and result.kept > 0.9
     left = np.linalg.norm(centred(without.cleaned - gains * quiet.truth)) / np.linalg.norm(brief)
-    assert left < (1.0 if kind == "distant" else 0.2)  # this array can take a distant field for a brain's
+    assert left < (0.5 if kind == "distant" else 0.2)  # gradiometers see a distant field much as a brain's
 
 
 @cache

@@ -7,6 +7,7 @@ from support.meg import assert_cleaned, leadfield, scene
 from rtdssp import dssp, make_leadfield
 from rtdssp.errors import UserError
 from rtdssp.simulate.msg import SOURCE_PLANE, msg_average
+from rtdssp.simulate.scores import best_linear, error_and_gain
 from rtdssp.simulate.stimulus_artifacts import ARTIFACTS
 
 
@@ -46,11 +47,15 @@ def test_steady_brain_activity_is_not_taken_for_part_of_a_burst(ratio):
     assert_cleaned(dssp(pulses.data, leadfield("ctf275")).cleaned, pulses, error=0.6, gain=0.97)
 
 
-@pytest.mark.filterwarnings("ignore:SIGNAL MAY BE LOST")  # since they do look like a source
-@pytest.mark.parametrize(("ratio", "error"), [(10, 4.0), (300, 0.6)])
-def test_distant_sources_on_a_sparse_array_go_once_they_are_too_large_for_a_brain(ratio, error):
+@pytest.mark.parametrize("ratio", [10, 300])
+def test_distant_sources_on_a_sparse_array_go_and_kept_tells_the_cost(ratio):
     distant = scene("distant", "kit", ratio=ratio)
-    assert_cleaned(dssp(distant.data, leadfield("kit")).cleaned, distant, error=error, gain=0.88)
+    with pytest.warns(UserWarning, match="margin"):
+        result = dssp(distant.data, leadfield("kit"))
+    assert_cleaned(
+        result.cleaned, distant, error=1.7 * error_and_gain(best_linear(distant), distant)[0], gain=0.8
+    )
+    assert result.kept < 0.95
 
 
 def test_sensor_offsets_stay_and_the_interference_mean_goes():
@@ -79,9 +84,9 @@ def test_spinal_averages_are_cleaned_as_well_as_by_the_best_setting(n_trials, se
     for average in (msg_average(n_trials, artifact, seed=seed) for artifact in ARTIFACTS):
         with warnings.catch_warnings(action="ignore"):  # the poorer settings lose signal, and say so
             best = min(np.linalg.norm(dssp(average.data, fields, *o).cleaned - average.truth) for o in grid)
-        cleaned = dssp(average.data, fields).cleaned
+        cleaned = dssp(average.data, fields).cleaned  # at 200 trials the response is under the noise
         ratios.append(np.linalg.norm(cleaned - average.truth) / best)
-        assert np.vdot(cleaned - average.noise, average.signal) > 0.85 * np.vdot(
+        assert np.vdot(cleaned - average.noise, average.signal) > (0.85 if n_trials > 200 else 0.7) * np.vdot(
             average.signal, average.signal
         )
     assert np.prod(ratios) ** (1 / len(ratios)) < 1.3

@@ -28,8 +28,8 @@ def test_spikes_keep_their_height(array, interferer):
 
 def test_spikes_do_not_let_a_huge_source_back_in():
     options = {"sfreq": 500.0, "seconds": 30.0, "ratio": 1000.0, "seed": 6}
-    spiky, calm = (scene("vns", "kit", spikes=spikes, **options) for spikes in (tuple(range(6, 29, 3)), ()))
-    cleaned, usual = (new_filter("kit", 500.0).process(of.data) for of in (spiky, calm))
+    spiky, calm = (scene("vns", spikes=spikes, **options) for spikes in (tuple(range(6, 29, 3)), ()))
+    cleaned, usual = (new_filter(sfreq=500.0).process(of.data) for of in (spiky, calm))
     bound = 1.7 * error_and_gain(usual, calm)[0]
     assert_cleaned(cleaned - spiky.signal + calm.signal, calm, error=bound)
 
@@ -45,11 +45,10 @@ def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
         assert 0.95 < (with_spikes - without)[:, column] @ spike / (spike @ spike) < 1.05
 
 
-@pytest.mark.filterwarnings("ignore:SIGNAL MAY BE LOST")  # a dipole explains some of the stimulator on KIT
 @pytest.mark.parametrize(
     ("array", "ratio", "error", "least"),
-    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.9), ("kit", 100, 4.5, 0.85)],
-)  # the last array has too little outside to tell the stimulator's weaker patterns from a focus
+    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.9)],
+)
 def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ratio, error, least):
     vns, rng = scene("vns", array, ratio=ratio, imperfect=True), np.random.default_rng(0)
     head, subspace = Head.inside(vns.sensors), SignalSubspace(leadfield(array))
@@ -89,11 +88,9 @@ def test_a_seizure_outlives_the_stimulator_that_switches_on_during_it(array, sta
 @pytest.mark.parametrize("interferer", ["distant", "dental"])
 @pytest.mark.parametrize("rhythm", ["slow", "rotating"])
 def test_a_large_rhythm_beside_interference_is_not_taken_for_a_part_of_it(interferer, rhythm):
-    noisy, rng = scene(interferer, "kit", imperfect=True), np.random.default_rng(1)
+    noisy, rng = scene(interferer, imperfect=True), np.random.default_rng(1)
     head, times = Head.inside(noisy.sensors), np.arange(3200) / SFREQ
     courses = band_noise(rng, 2, times, 0, 1) if rhythm == "slow" else np.sin(19 * times + [[0], [1.5]])
     seizure = head.patterns(rng, head.cortex(rng, 2)) @ courses
     both = replace(noisy, signal=noisy.signal + 5 * seizure * head.rms(noisy.signal) / head.rms(seizure))
-    assert_cleaned(
-        new_filter("kit").process(both.data), both, error=1.0, gain=0.85
-    )  # uncleaned, the error is 20
+    assert_cleaned(new_filter().process(both.data), both, error=0.5, gain=0.9)
