@@ -103,7 +103,7 @@ def test_a_long_silence_is_reported_with_the_codes_that_were_ignored(caplog):
     settings = {"events": TRIGGER, "condition": 1, "epoch": "-0.5,1.5"}
     report = offline(replace(spine.info, sfreq=100.0), blocks[0].split([300]), **settings)[1]
     assert (
-        report.silence == 12
+        14 <= report.silence <= 14.5  # the last event is at 0.5 s of 15
         and "no event for 10 s. These codes came, but are no --condition: 3" in caplog.text
     )
 
