@@ -20,19 +20,27 @@ class Snapshots:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._thread = ThreadPoolExecutor(1, "snapshots")
-        self._unsaved: list[tuple[str, Writer]] = []
+        self._unsaved: list[tuple[Path, Writer]] = []
+        self._reserved: set[Path] = set()
 
-    def save(self, label: str, lesson: Lesson, write: Writer) -> None:
-        """Have ``write`` make ``LABEL-1-NAME``, or the next number, if the lesson has a trial."""
+    def reserve(self, label: str) -> Path:
+        """Return ``LABEL-1-NAME``, or the next number that no file has or is about to have."""
+        self._reserved.add(path := unused(self._path, label, self._reserved))
+        return path
+
+    def save(self, path: Path, lesson: Lesson, write: Writer) -> None:
+        """Have ``write`` make a file that was reserved, if the lesson has a trial."""
         if any(average.n_accepted for average in lesson.averages):
-            self._thread.submit(self._attempt, label, write)
+            self._thread.submit(self._attempt, path, write)
+        else:
+            self._reserved.discard(path)
 
     def close(self) -> None:
         """Wait for the files, and try once more for those that failed."""
         self._thread.shutdown()
         unsaved, self._unsaved = self._unsaved, []
-        for label, write in unsaved:
-            self._attempt(label, write)
+        for path, write in unsaved:
+            self._attempt(path, write)
         if unsaved := self._unsaved:
             self._unsaved = []
             raise UserError(
@@ -40,9 +48,9 @@ class Snapshots:
                 "`rtdssp clean` makes them again from the raw recording."
             )
 
-    def _attempt(self, label: str, write: Writer) -> None:
+    def _attempt(self, path: Path, write: Writer) -> None:
         try:
-            write(unused(self._path, label))
+            write(path)
         except Exception as error:  # noqa: BLE001 (whatever a writer raises, the trials must be kept)
-            log.error("the %s average is NOT WRITTEN, and is kept until the stream ends: %s", label, error)
-            self._unsaved.append((label, write))
+            log.error("%s is NOT WRITTEN, and its average is kept until the stream ends: %s", path, error)
+            self._unsaved.append((path, write))

@@ -31,14 +31,15 @@ class Subtractor:
         self._levels = np.zeros((_N_LEVELS, n_channels))
         self._n_levels = self._n_samples = 0
         self._waiting: deque[tuple[int, Components]] = deque()
-        self.reset()
-
-    def reset(self) -> None:
-        n_channels = self._levels.shape[1]
         self.removal = Components.none(n_channels)
         self._level, self._constant = np.zeros(n_channels), np.zeros(n_channels)
-        self._waiting.clear()
         #: A filter has been installed, and has met its first sample. It may remove nothing.
+        self.has_filter = False
+
+    def reset(self) -> None:
+        """Remove nothing from now on. The channels keep the offsets that they have in the output."""
+        self._switch(Components.none(len(self._level)))
+        self._waiting.clear()
         self.has_filter = False
 
     def rewind(self) -> None:

@@ -79,6 +79,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
         if page and summary:  # only now, since the output may warn as it closes
             from rtdssp.report.page import write_report
 
+            log.info("writing the report")
             mode = "cleaned offline" if job.offline or not streamed else "cleaned as if live"
             facts = [mode, f"written to {output.name}"]
             title = output.name if settings.anonymize else source.resolve().name
@@ -130,8 +131,9 @@ def _filter(
             if wanted and (processor := service.processor):
                 if summary is None:
                     start_up, figures = 0.0 if job.offline else START_UP, job.report is not None
-                    summary = Summary(processor.info, processor.model, recording.n_times, start_up, figures)
-                summary.add(raw, cleaned, processor.report())
+                    about = processor.info, processor.model, processor.history
+                    summary = Summary(*about, recording.n_times, start_up, figures)
+                summary.add(n_done - len(raw), raw, cleaned, processor.report())
 
         service.observers.append(observe)
         service.run(stop)

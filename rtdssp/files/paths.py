@@ -8,7 +8,7 @@ import shutil
 import socket
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -45,10 +45,10 @@ def numbered(path: Path, overwrite: bool) -> Iterator[Path]:
     yield from (name for name in names if not name.exists() or (overwrite and not input_holding(name)))
 
 
-def unused(path: Path, label: str) -> Path:
+def unused(path: Path, label: str, taken: Container[Path] = ()) -> Path:
     """Return ``LABEL-1-NAME`` beside ``path``, or the first higher number that no file has."""
     names = (path.with_name(f"{label}-{number}-{path.name}") for number in itertools.count(1))
-    return next(name for name in names if not os.path.lexists(name))
+    return next(name for name in names if name not in taken and not os.path.lexists(name))
 
 
 @contextmanager

@@ -36,7 +36,8 @@ def clean(
     """Return a copy of ``inst`` with the interference removed from its good MEG sensors.
 
     A ``Raw`` gets the samples that ``rtdssp clean --offline`` gives. There is a ``UserWarning`` if the filter
-    costs much signal, and for each caution that the command would log.
+    costs much signal, and for each caution that the command would log. A sensor that was faulty for at least
+    half of a ``Raw`` is added to ``info["bads"]``.
 
     Epochs are cleaned together by :func:`rtdssp.dssp` (over 16 million values, in consecutive groups), and so
     is an average. A baseline that was zero stays zero. The filter is not recorded in ``info``.

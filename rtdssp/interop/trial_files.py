@@ -19,10 +19,11 @@ from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_calibration import calibration_kept
 from rtdssp.recordings.fif_info import add_history
 from rtdssp.recordings.readers.trials import TrialsRecording, is_field
-from rtdssp.service.processors.base import find_channel, warnings_logged
 from rtdssp.service.processors.cautions import about_references
-from rtdssp.service.processors.record import Record
+from rtdssp.service.processors.rows import find_channel
+from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.settings.fields import FilterSettings
+from rtdssp.service.warning_log import warnings_logged
 from rtdssp.streams.anonymous import anonymous_measurement
 
 log = logging.getLogger(__name__)
@@ -54,14 +55,13 @@ def cleaned_trial_file(
         model = model_of(info, settings.sensors, settings.forward, settings.source_space)
         picks, leadfield = good_rows(model, info)
         results = [clean_trials(instance, picks, leadfield, options) for instance in recording.instances]
-    record = Record(settings.history())
     kept = worst_of([findings.kept for _, findings in results])
-    record.note_kept(kept.median, kept.warning)
     log.info("the filter keeps %.0f %% of a typical source's field", 100 * kept.median)
     if kept.warning:
         log.warning("%s", kept.warning, extra={"topic": "signal"})
-    if settings.rank != 0:
-        record.warn(about_references(recording.info))
+    if caution := about_references(recording.info) if settings.rank != 0 else None:
+        log.warning("%s", caution)
+    record = record_of_one_filter(settings.history(), kept.median, [kept.warning, caution])
     cleaned = iter(instance for instance, _ in results)
     entries = [next(cleaned) if is_field(entry) else _as_it_is(entry) for entry in recording.entries]
     for entry in entries:
@@ -69,7 +69,7 @@ def cleaned_trial_file(
             entry.info = anonymous_measurement(entry.info)
             entry.set_meas_date(entry.info["meas_date"])  # the annotations of epochs have it too
         entry.info["bads"] = list(info["bads"])
-        add_history(entry.info, record.as_json())
+        add_history(entry.info, record)
     with staged(output, settings.overwrite) as path:
         with mne.use_log_level("error"), calibration_kept([entry.info for entry in entries], path.parent):
             if isinstance(entries[0], mne.Evoked):

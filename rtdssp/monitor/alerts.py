@@ -21,7 +21,7 @@ def alerts(status: Status | None, status_age: float, samples_age: float) -> list
         return [Alert("caution", "Starting", "The service is preparing its filter.", stale=True)]
     found = [_interruption(status, status_age, samples_age)]
     found += [
-        Alert("alarm", "Not recording", f"{r.path}: {r.problem}", topic=f"recording {r.path}")
+        Alert("alarm", "Not recording", f"{r.file or r.path}: {r.problem}", topic=f"recording {r.path}")
         for r in status.recordings
         if r.problem
     ]

@@ -47,13 +47,24 @@ def above_noise(average: "Evoked | Average", rows: IntArray) -> tuple[FloatArray
 
 @lru_cache(maxsize=2)
 def removal_from(average: Evoked, layout: Layout) -> FloatArray:
-    """Return the principal patterns of what cleaning took from the average, each at its RMS size."""
+    """Return the principal patterns of what cleaning took from the average, of any size."""
     factors = layout.factors[:, None]
     removed = np.nan_to_num(average.raw - average.cleaned, posinf=0, neginf=0) * factors
-    patterns, sizes, _ = np.linalg.svd(removed, full_matrices=False)
+    patterns = np.linalg.svd(removed, full_matrices=False)[0][:, : average.rank]
     # The sign is arbitrary, and would otherwise flip from one trial to the next.
-    patterns *= np.sign(patterns[np.abs(patterns).argmax(axis=0), np.arange(len(sizes))])
-    return (patterns * sizes)[:, : average.rank] / np.sqrt(len(average.times)) / factors
+    return (
+        patterns * np.sign(patterns[np.abs(patterns).argmax(axis=0), np.arange(patterns.shape[1])]) / factors
+    )
+
+
+def at_their_peaks(patterns: FloatArray, average: Evoked, layout: Layout) -> FloatArray:
+    """Return each pattern at the size that it has at its peak in what was removed."""
+    factors = layout.factors[:, None]
+    removed, patterns = (
+        np.nan_to_num(x, posinf=0, neginf=0) for x in (average.raw - average.cleaned, patterns)
+    )
+    courses = np.linalg.pinv(patterns * factors) @ (removed * factors)
+    return patterns * np.abs(courses).max(axis=1)
 
 
 def current_map(average: Evoked, layout: Layout, good: BoolArray, sample: int) -> dict[str, object]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtdssp.arrays import BoolArray
 from rtdssp.monitor.alerts import alerts
-from rtdssp.monitor.averages import removal_from
+from rtdssp.monitor.averages import at_their_peaks, removal_from
 from rtdssp.monitor.history import History, Past
 from rtdssp.monitor.kept import SourceMap, knows_kept
 from rtdssp.monitor.layout import Layout
@@ -136,6 +136,7 @@ class Board:
             "kept": report.kept if knows_kept(report) else None,
             "signal_warning": report.signal_warning,
             "in_doubt": report.in_doubt,
+            "learning": report.learning,
             "at_risk": any(alert.topic == "signal" and alert.level == "alarm" for alert in found),
             "head": {"distance": status.head_distance, "limit": status.head_limit},
             "bads": list(report.bads.items()),
@@ -165,11 +166,13 @@ class Board:
     def _removal(self, stream: Stream, condition: str) -> dict[str, object] | None:
         """Maps and reasons come from the report that gives the rank, so that the three agree."""
         report, layout = self._report, stream.layout
-        patterns = report.patterns
-        if patterns is None and (average := stream.average(condition)):
+        patterns, average = report.patterns, stream.average(condition)
+        if patterns is None and average:
             patterns = removal_from(average, layout)
         if patterns is None or len(patterns) != len(layout.factors):
             return None
+        if average:
+            patterns = at_their_peaks(patterns, average, layout)
         return {
             "cosines": np.zeros(0) if report.cosines is None else report.cosines,
             "threshold": report.threshold,

@@ -14,7 +14,7 @@ SECONDS = 75.0
 _BYTES = 192 * 2**20  # for the newest samples as they came, and as much again for the older, averaged ones
 _CHUNK = 0.25  # seconds
 _MOST_MARKERS = 10_000
-_LONGEST_MARKER = 220  # characters: a whole note
+_LONGEST_MARKER = 240  # characters: a whole note
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,10 +41,11 @@ class SourceMap:
             least = np.full(places.shape[1], np.inf)
             np.minimum.at(least, cells, kept)
             views.append({"name": name, "places": places, "kept": least, "worst": self._places[worst, axes]})
-        region = {"name": self._name(worst), "kept": float(regional[worst])}
+        region = {"name": self.name(worst), "kept": float(regional[worst])}
         return {"views": views, "spacing": self._spacing, "worst": region}
 
-    def _name(self, point: int) -> str:
+    def name(self, point: int) -> str:
+        """Say where a point lies among the others, as in "lower left front"."""
         low, high = self._places.min(axis=0), self._places.max(axis=0)
         across, along, up = (2 * self._places[point] - low - high) / np.maximum(high - low, self._spacing)
         side = (across, "left", "right")

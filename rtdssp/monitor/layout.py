@@ -59,13 +59,16 @@ class Layout:
             "mapped": self._mapped().tolist(),
             "helmet": self.is_helmet,
             "places": places,
-            "regions": list(regions(self.model.names, places, self.is_helmet).items()),
+            "regions": list(self.regions().items()),
             "others": [
                 {"name": channel.name, "kind": other.kind, "unit": other.unit, "bad": channel.bad}
                 for channel, other in zip(self._other_channels, self._others, strict=True)
             ],
             "beside": [len(self.factors) + k for k in beside],
         }
+
+    def regions(self) -> dict[str, list[int]]:
+        return regions(self.model.names, self._places(), self.is_helmet)
 
     def source_cells(self, points: FloatArray, axes: tuple[int, int] = (0, 1)) -> tuple[IntArray, FloatArray]:
         """Return each voxel's cell, and the cells' places. Voxels behind each other share one."""

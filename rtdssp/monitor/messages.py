@@ -91,6 +91,7 @@ class Order:
 class Outcome:
     number: int
     refusal: str  # empty if the order was carried out
+    done: str = ""  # what there is to say if it was, such as the file that it wrote
 
 
 News = Setup | Samples | Heartbeat | Warnings | Averages

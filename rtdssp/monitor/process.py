@@ -145,9 +145,9 @@ class Monitor:
         self._stop()
 
     def _take_orders(self, pipe: IO[bytes], outcomes: deque[Outcome]) -> None:
-        def report(order: Order, future: Future[None]) -> None:
+        def report(order: Order, future: Future[str]) -> None:
             refusal = "the service has stopped." if future.cancelled() else str(future.exception() or "")
-            outcomes.append(Outcome(order.number, refusal))
+            outcomes.append(Outcome(order.number, refusal, "" if refusal else future.result()))
 
         for order in received(pipe):
             if isinstance(order.command, Acknowledgement):

@@ -34,7 +34,7 @@ class _Routes:
         self.board = Board()
         self._to_service = to_service
         self._numbers = itertools.count()
-        self._awaited: dict[int, asyncio.Future[str]] = {}
+        self._awaited: dict[int, asyncio.Future[Outcome]] = {}
         self._files = {
             file.name: file.read_bytes() for file in (files("rtdssp.monitor") / "static").iterdir()
         }
@@ -43,7 +43,7 @@ class _Routes:
         if not isinstance(message, Outcome):
             self.board.take(message)
         elif (future := self._awaited.get(message.number)) and not future.done():
-            future.set_result(message.refusal)
+            future.set_result(message)
 
     async def file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -76,7 +76,8 @@ class _Routes:
         send(self._to_service, Order(number, command))
         self._to_service.flush()
         try:
-            return reply({"refusal": await asyncio.wait_for(outcome, _PATIENCE)})
+            answer = await asyncio.wait_for(outcome, _PATIENCE)
+            return reply({"refusal": answer.refusal} | ({"done": answer.done} if answer.done else {}))
         except TimeoutError:
             return reply({"refusal": "the service has not answered. It may still carry this out."})
         finally:

@@ -7,22 +7,24 @@ from dataclasses import fields, replace
 from rtdssp.averaging.averager import ARTIFACT_ONLY, Average
 from rtdssp.monitor.messages import Averages, Evoked, Heartbeat, News, Samples, Setup
 from rtdssp.service.loop import Service
-from rtdssp.service.processor import Processor
+from rtdssp.service.processors.base import Processor
 from rtdssp.streams.clock import now
-from rtdssp.streams.model import Block
+from rtdssp.streams.model import Block, Marker
 
 _MAX_BYTES = 32 * 2**20
 _HEARTBEAT_INTERVAL = 0.5
+_MOST_MISSED = 1000  # markers
 
 
 class Tap:
-    """``observe`` is for the loop's thread, and the rest for one other. A full queue drops blocks."""
+    """``observe`` is for the loop's thread, and the rest for one other. A full queue drops samples."""
 
     def __init__(self, service: Service) -> None:
         self.service = service
         self._queue: deque[tuple[Processor, Samples, int]] = deque()
         self._bytes_in = self._bytes_out = 0  # each has one writer
         self._n_dropped = 0
+        self._missed: deque[Marker] = deque(maxlen=_MOST_MISSED)  # ours, of the blocks that were dropped
         self.start_over()
 
     def start_over(self) -> None:
@@ -37,6 +39,7 @@ class Tap:
             return
         if self._bytes_in - self._bytes_out > _MAX_BYTES:
             self._n_dropped += len(raw) + (cleaned.gap or 0)
+            self._missed += (marker for marker in cleaned.markers if marker.text.startswith("rtdssp/"))
             return
         gap, start = None, 0.0
         if len(raw):
@@ -44,9 +47,9 @@ class Tap:
             self._n_dropped, start = 0, float(raw.times[0])
         size = raw.nbytes + cleaned.nbytes
         self._bytes_in += size
-        self._queue.append(
-            (processor, Samples(raw.data, cleaned.data, gap, time, start, cleaned.markers), size)
-        )
+        markers = (*self._missed, *cleaned.markers)
+        self._missed.clear()
+        self._queue.append((processor, Samples(raw.data, cleaned.data, gap, time, start, markers), size))
 
     def news(self, urgent: bool = False) -> Iterator[News]:
         """Yield what is waiting, and then the status if that is due or ``urgent``."""

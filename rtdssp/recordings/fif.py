@@ -30,7 +30,7 @@ class FifSink(Sink):
 
     def __init__(self, path: Path, overwrite: bool = False, live: bool = False) -> None:
         check_writable(path, overwrite)
-        self._paths = numbered(path, overwrite)
+        self._path, self._paths = path, numbered(path, overwrite)
         self._overwrite, self._live = overwrite, live
         # All are written at the end: that takes long, and the next stream's samples would not wait.
         self._streams: list[_Stream] = []
@@ -43,6 +43,7 @@ class FifSink(Sink):
 
     def open(self, info: StreamInfo) -> None:
         path, self._current = next(self._paths), None
+        self.later_file = path if path != self._path else None
         spool = LastingSpool(path) if self._live else ScratchSpool(path.parent, info)
         self._current = _Stream(path, info, spool)
         self._streams.append(self._current)
@@ -78,7 +79,7 @@ class FifSink(Sink):
                 cause = cause if isinstance(error, UserError) else f"cannot write {stream.path}: {cause}"
                 if not self._live:
                     raise UserError(f"{cause.rstrip('.')}. Write an .xdf file instead.") from error
-                problems.append(f"{cause.rstrip('.')}. Nothing is lost by that: {stream.way_back()}")
+                problems.append(f"{cause.rstrip('.')}. What was recorded is safe: {stream.way_back()}")
             else:
                 stream.spool.abort()
             del self._streams[0]

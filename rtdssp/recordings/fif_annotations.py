@@ -25,6 +25,11 @@ _BAD = (GAP, CLOCK_RESET, spans.UNCLEANED)
 _NO_EVENTS = ("rtdssp/", "bad", "edge")  # these lose nothing by moving to the edge of a gap
 
 
+def description_of(marker: Marker) -> str:
+    """Return a marker's text as an annotation. MNE drops the epochs that span one which begins with BAD."""
+    return "BAD_" * marker.text.startswith(_BAD) + marker.text
+
+
 class _Timeline:
     """The sample at any time, between two resets of the clock."""
 
@@ -104,8 +109,7 @@ class MarkerLog:
         """Add the markers to an ``mne.io.Raw`` of the same samples."""
         if not (placed := _without_repeated_joins(self._with_spans_joined(self._placed()))):
             return
-        # MNE drops the epochs that span an annotation which begins with BAD.
-        texts = ["BAD_" * p.marker.text.startswith(_BAD) + p.marker.text for p in placed]
+        texts = [description_of(p.marker) for p in placed]
         details = [p.marker if isinstance(p.marker, Annotation) else Annotation(0.0, "") for p in placed]
         raw.annotations.append(  # `set_annotations` would round the times to microseconds
             [raw.first_time + p.start / self._sfreq for p in placed],

@@ -1,5 +1,6 @@
 """A stream's description as the ``mne.Info`` of a FIF file."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ def measurement_info(info: StreamInfo) -> Any:
     names = list(measurement["ch_names"])
     if (stored := storable_names(names)) != names:
         mne.rename_channels(measurement, dict(zip(names, stored, strict=True)), verbose="error")
-    bads = [name for name, channel in zip(stored, info.channels, strict=True) if channel.bad]
+    found = _bad_in_record(info.history)
+    bads = [name for name, c in zip(stored, info.channels, strict=True) if c.bad or c.name in found]
     measurement["bads"] = list(
         dict.fromkeys([*(name for name in measurement["bads"] if name in bads), *bads])
     )
@@ -36,6 +38,14 @@ def add_history(measurement: Any, history: str) -> None:
     """Make the record of a cleaning the last line of the description."""
     if description := "\n".join(filter(None, (measurement["description"], history))):
         measurement["description"] = storable_texts([description])[0]
+
+
+def _bad_in_record(history: str) -> list[Any]:
+    """Return the channels that proved bad during the cleaning. The record may come from any file."""
+    try:
+        return list(json.loads(history)["bads"])
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return []
 
 
 def _place_sensors(measurement: Any, info: StreamInfo) -> None:

@@ -1,5 +1,9 @@
 """Writing XDF: append-only, so that whatever reached the disk before a crash can be read."""
 
+import errno
+import logging
+import os
+import shutil
 import struct
 from contextlib import suppress
 from enum import IntEnum
@@ -15,6 +19,8 @@ from rtdssp.streams import description
 from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
 from rtdssp.streams.xml import add
+
+log = logging.getLogger(__name__)
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
@@ -74,10 +80,29 @@ def _marker_chunk(stream: int, marker: Marker) -> bytes:
     return _chunk(Tag.SAMPLES, _length(1) + sample, stream)
 
 
+def _copy(source: FileIO, path: Path) -> FileIO:
+    """Return a new file with the same content, or leave none. Both are left at their ends."""
+    copy, size = FileIO(path, "x+"), source.tell()
+    try:
+        if shutil.disk_usage(path).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        source.seek(0)
+        with open(copy.fileno(), "wb", closefd=False) as buffered:
+            shutil.copyfileobj(source, buffered)
+    except OSError:
+        copy.close()
+        path.unlink()
+        raise
+    finally:
+        source.seek(size)
+    return copy
+
+
 class XdfSink(Sink):
     """An XDF file with a data stream and a marker stream for each ``open``.
 
-    A write that fails raises ``OSError`` and leaves the file whole, so writing can go on later.
+    A write that fails raises ``OSError`` and leaves the file whole, so writing can go on later. A file
+    that is deleted meanwhile is made again, with all that it held.
     """
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
@@ -85,7 +110,7 @@ class XdfSink(Sink):
         self._path = path
         self._overwrite = overwrite
         self._file: FileIO | None = None
-        self._size = 0
+        self._size, self._has_moved = 0, False
         # Headers and footers that must be on disk before any further sample.
         self._pending = MAGIC + _chunk(Tag.FILE_HEADER, _xml(version="1.0"))
         self._stream = -1  # odd for data; the next number is its marker stream
@@ -144,9 +169,11 @@ class XdfSink(Sink):
     def close(self) -> None:
         if self._file is None or self._file.closed:
             return
-        with self._file:
+        try:
             self._append(self._footers())
             sync(self._file.fileno())
+        finally:
+            self._file.close()
 
     def abort(self) -> None:
         if self._file is not None:
@@ -168,9 +195,31 @@ class XdfSink(Sink):
             Tag.STREAM_FOOTER, markers, self._stream + 1
         )
 
+    def _restore(self, old: FileIO) -> None:
+        """The samples are still to be had while the file is open."""
+        topic = {"topic": f"recording {self._path}"}
+        try:
+            self._file = _copy(old, self._path)
+        except OSError as error:
+            if not os.fstat(old.fileno()).st_nlink:
+                raise OSError(
+                    error.errno, f"it was DELETED, and cannot be made again ({error.strerror})"
+                ) from None
+            if not self._has_moved:
+                log.warning(
+                    "%s has been moved, and the recording goes on in its new place", self._path, extra=topic
+                )
+            self._has_moved = True
+        else:
+            old.close()
+            text = "%s was DELETED or moved during the recording. It is made again, with all that it held"
+            log.warning(text, self._path, extra=topic)
+
     def _append(self, *chunks: bytes | np.ndarray) -> None:
         if self._file is None:
-            self._file = FileIO(self._path, "w" if self._overwrite else "x")
+            self._file = FileIO(self._path, "w+" if self._overwrite else "x+")
+        elif not os.path.lexists(self._path):
+            self._restore(self._file)
         size = self._size
         try:
             for chunk in (self._pending, *chunks):

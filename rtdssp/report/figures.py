@@ -59,12 +59,12 @@ def over_time(summary: Summary) -> Figure:
         field.plot(times, positive(factor * peaks), color=colour, linewidth=1)
     drawing.log_axis(field, f"Peak field ({drawing.label(unit)})")
     edges = np.append(times, summary.duration)
-    rank.stairs(course.high[0], edges, fill=True, color="#9aa6b1")
-    rank.set(ylabel="Components", ylim=(0, course.high[0].max() + 1))
+    rank.stairs(np.nan_to_num(course.high[0]), edges, fill=True, color="#9aa6b1")
+    rank.set(ylabel="Components", ylim=(0, np.nanmax(course.high[0]) + 1))
     rank.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     if measured:
         axes[2, 0].stairs(100 * course.low[1], edges, baseline=None, color=AFTER, linewidth=1.3)
-        for start, stop in summary.state.doubtful:
+        for start, stop in summary.history.doubtful:
             axes[2, 0].axvspan(start, stop, color=_AMBER, linewidth=0, zorder=0.5)
         axes[2, 0].set(ylabel="Kept (%)", ylim=(np.fmin.reduce(100 * course.low[1], initial=82.0) - 2, 102))
     if tracked:
@@ -201,7 +201,7 @@ def _trace_grid(
 
 def _shade_unsettled(ax: Axes, summary: Summary) -> None:
     edges = np.append(summary.course.starts / summary.info.sfreq, summary.duration)
-    changes = np.flatnonzero(np.diff(summary.course.high[2], prepend=0, append=0))
+    changes = np.flatnonzero(np.diff(np.nan_to_num(summary.course.high[2], nan=1), prepend=0, append=0))
     for start, stop in edges[changes].reshape(-1, 2):
         ax.axvspan(start, stop, color=_GREY, linewidth=0, zorder=0)
 

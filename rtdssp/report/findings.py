@@ -8,7 +8,9 @@ import numpy as np
 from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.averaging.averager import ARTIFACT_ONLY, Average
 from rtdssp.report.summary import Summary
+from rtdssp.service.history import Kind
 from rtdssp.service.warning_log import wording
+from rtdssp.streams import spans
 from rtdssp.streams.sensors import is_meg
 from rtdssp.text import duration
 
@@ -84,22 +86,18 @@ def uncleaned(summary: Summary) -> list[str]:
 
 def cautions(summary: Summary, logged: Sequence[str]) -> list[str]:
     """Return what must be said beside the log's warnings."""
-    warning = summary.state.signal_warning
-    found = [warning] if warning and wording(warning) not in map(wording, logged) else []
-    if summary.n_bypassed:
-        bypassed = duration(summary.n_bypassed / summary.info.sfreq)
-        found.append(f"the filter was bypassed for about {bypassed}, in which the output is raw data")
-    if summary.n_skipped:
-        skipped = duration(summary.n_skipped / summary.info.sfreq)
+    history, told = summary.history, set(map(wording, logged))
+    found = [warning for warning in history.worst_warnings() if wording(warning) not in told]
+    if bypassed := history.seconds(Kind.SPAN, spans.BYPASS):
+        found.append(f"the filter was bypassed for {duration(bypassed)}, in which the output is raw data")
+    if skipped := history.seconds(Kind.SPAN, spans.SKIPPED):
         found.append(
-            f"the live outputs skipped about {skipped} to keep the latency budget. This report leaves that "
-            "out too, so its times run short. The recordings lack nothing"
+            f"the live outputs skipped {duration(skipped)} to keep the latency budget, and so do the numbers "
+            "and figures here"
         )
-    if summary.n_unseen:
-        unseen = duration(summary.n_unseen / summary.info.sfreq)
-        found.append(
-            f"the computer was too busy to show this report {unseen} of the data. No output lacks them"
-        )
+    if n_unseen := history.n_times - summary.n_seen - round(skipped * history.sfreq):
+        unseen = duration(n_unseen / history.sfreq)
+        found.append(f"the computer was too busy to draw {unseen} of the data here. No output lacks that")
     if not summary.after.moments.count and not responses(summary):
         found.append("the measurement ended before the filter had settled, so there is nothing to measure")
     return found
@@ -156,7 +154,7 @@ def _of_averages(summary: Summary, averages: list[Average]) -> list[Headline]:
         Headline("Peak field", " → ".join(field(peak, group.unit) for peak in peaks), where),
     ]
     found += [Headline("SNR", f"{first.snr:.1f}", which)] * ours
-    return [*found, _kept(summary, "at the median source point")]
+    return [*found, _kept(summary, "of a typical source")]
 
 
 def _kept(summary: Summary, detail: str) -> Headline:
@@ -165,7 +163,7 @@ def _kept(summary: Summary, detail: str) -> Headline:
         return Headline("Signal kept", "not measured")
     if kept[1] is not None:
         detail = f"{percent(kept[1].min())} at the worst place"
-    return Headline("Signal kept", percent(kept[0]), detail, bool(summary.state.signal_warning))
+    return Headline("Signal kept", percent(kept[0]), detail, bool(summary.history.of(Kind.SIGNAL)))
 
 
 def percent(share: float) -> str:

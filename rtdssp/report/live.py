@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Self
@@ -13,7 +13,7 @@ from rtdssp.files.paths import check_writable, numbered, staged
 from rtdssp.report.summary import Summary
 from rtdssp.service.head.track import HeadTrack
 from rtdssp.service.loop import Service
-from rtdssp.service.processor import Processor
+from rtdssp.service.processors.base import Processor
 from rtdssp.service.warning_log import WarningLog
 from rtdssp.streams.model import Block
 
@@ -39,9 +39,8 @@ class LiveReport:
         check_writable(path, overwrite)
         self._path, self._overwrite, self._warnings = path, overwrite, warnings
         self._service: Service | None = None
-        self._queue: deque[tuple[Processor, HeadTrack, Block, Block, int]] = deque()
-        self._bytes_in = self._n_dropped = self._bytes_out = 0  # the loop's thread writes the first two
-        self._processor: Processor | None = None
+        self._queue: deque[tuple[Processor, HeadTrack, int, Block, Block]] = deque()
+        self._bytes_in = self._bytes_out = 0  # each has one writer
         self._streams: list[_Stream] = []
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="report", daemon=True)
@@ -59,7 +58,7 @@ class LiveReport:
             return
         self._closing.set()
         self._thread.join()
-        streams = [stream for stream in self._streams if stream.summary.n_times]
+        streams = [stream for stream in self._streams if stream.summary.n_seen]
         if not streams:
             log.warning("no sample was cleaned, so there is no report")
         paths = numbered(self._path, self._overwrite)
@@ -73,59 +72,43 @@ class LiveReport:
 
     def _observe(self, raw: Block, cleaned: Block) -> None:
         service = self._service
-        if service is None or service.processor is None:
-            return
-        if self._bytes_in - self._bytes_out > _MAX_BYTES:
-            self._n_dropped += len(raw)
-            return
-        self._bytes_in += raw.nbytes + cleaned.nbytes
-        self._queue.append((service.processor, service.head.track, raw, cleaned, self._n_dropped))
-        self._n_dropped = 0
+        if service and service.processor and len(raw) and self._bytes_in - self._bytes_out <= _MAX_BYTES:
+            self._bytes_in += raw.nbytes + cleaned.nbytes
+            start = service.history.n_times - len(raw)
+            self._queue.append((service.processor, service.head.track, start, raw, cleaned))
 
     def _work(self) -> None:
-        assert self._service is not None
         closing = False
         try:
             while not closing:
                 closing = self._closing.wait(_INTERVAL)
-                self._drain(self._service)
+                self._drain()
         except Exception as error:  # noqa: BLE001 (a report must not end a measurement, nor end in silence)
-            log.error("the report ends here, but cleaning goes on: %r", error)
-        for stream in self._streams[-1:]:
-            stream.summary.n_unseen += self._n_dropped
+            log.error("the report's figures end here, but cleaning goes on: %r", error)
 
-    def _drain(self, service: Service) -> None:
-        n_waiting, current = len(self._queue), service.processor
-        state = service.status().filter
-        if service.processor is not current:  # the stream has just changed, so the state may be either's
-            current = None
+    def _drain(self) -> None:
         batch: list[tuple[Block, Block]] = []
-        n_bytes = 0
+        first = following = n_bytes = 0
 
         def flush() -> None:
             if batch:
                 summary = self._streams[-1].summary
                 raw, cleaned = (Block.join(side) for side in zip(*batch, strict=True))
-                summary.add(raw, cleaned, state if self._processor is current else summary.state)
+                summary.add(first, raw, cleaned, summary.history.state)
                 batch.clear()
 
-        for _ in range(n_waiting):
-            processor, track, raw, cleaned, n_dropped = self._queue.popleft()
+        for _ in range(len(self._queue)):
+            processor, track, start, raw, cleaned = self._queue.popleft()
             self._bytes_out += raw.nbytes + cleaned.nbytes
-            n_skipped = (cleaned.gap or 0) - (raw.gap or 0)
-            cleaned = replace(cleaned, gap=0) if n_dropped else cleaned
-            if processor is not self._processor or cleaned.gap is not None or n_bytes > _BATCH_BYTES:
+            is_new = not self._streams or processor.history is not self._streams[-1].summary.history
+            if is_new or not batch or start != following or cleaned.gap is not None or n_bytes > _BATCH_BYTES:
                 flush()
-                n_bytes = 0
-            if processor is not self._processor:
+                first, n_bytes = start, 0
+            if is_new:
                 self._begin(processor, track)
-            self._streams[-1].summary.n_unseen += n_dropped
-            self._streams[-1].summary.n_skipped += n_skipped
             batch.append((raw, cleaned))
-            n_bytes += raw.nbytes
+            following, n_bytes = start + len(raw), n_bytes + raw.nbytes
         flush()
-        if self._streams and self._processor is current and self._closing.is_set():
-            self._streams[-1].summary.finish(state)
 
     def _begin(self, processor: Processor, track: HeadTrack) -> None:
         if len(self._streams) == _MOST_STREAMS:
@@ -133,15 +116,17 @@ class LiveReport:
             log.warning(
                 "the stream keeps changing, so that of %s gets no report", f"{shortest.began:%H:%M:%S}"
             )
-        self._processor = processor
-        self._streams.append(_Stream(Summary(processor.info, processor.model), track, datetime.now()))
+        self._streams.append(
+            _Stream(Summary(processor.info, processor.model, processor.history), track, datetime.now())
+        )
 
     def _write(self, path: Path, stream: _Stream, head_limit: float) -> None:
         from rtdssp.report.page import write_report
 
         summary = stream.summary
-        summary.finish(summary.state, stream.track, head_limit)
+        log.info("writing the report")
+        summary.finish(summary.history.state, stream.track, head_limit)
         facts = [f"cleaned live from {stream.began:%H:%M:%S on %Y-%m-%d}"]
         with staged(path, self._overwrite) as place:
-            write_report(place, summary, summary.info.name, facts, self._warnings.entries())
+            write_report(place, summary, summary.info.name, facts, self._warnings.entries(summary.history))
         log.info("wrote %s", path)

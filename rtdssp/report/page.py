@@ -11,12 +11,15 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.averaging.averager import Average
-from rtdssp.report import drawing, figures, findings, maps, response
+from rtdssp.report import chronicle, drawing, figures, findings, maps, opening, response
+from rtdssp.report.chronicle import length
 from rtdssp.report.findings import field, percent
 from rtdssp.report.html import write_page
 from rtdssp.report.removed import MOST_COMPONENTS, Component, Removed, principal_components
-from rtdssp.report.summary import NOTE, RESET, Summary
+from rtdssp.report.summary import Summary
+from rtdssp.service.history import Kind
 from rtdssp.service.warning_log import LoggedWarning
+from rtdssp.streams import spans
 from rtdssp.text import duration
 
 log = logging.getLogger(__name__)
@@ -26,8 +29,8 @@ _ONLY_WITH_EVENTS = {"reject"}
 _UNITS = {"window": "s", "gap-tolerance": "s", "epoch": "s", "baseline": "s", "band": "Hz"}
 #: Why a method removes a component, where the filter gives no reason of its own.
 _REASONS = {
-    "dssp": "shares its time course with the field outside the source space",
-    "tsss": "shares its time course with the field outside the head's harmonics",
+    "dssp": "shares its time course with a field that the brain cannot produce",
+    "tsss": "shares its time course with a field from outside the head",
     "csp": "shares its time course with the artifact alone",
     "ssp": "has the field of the given artifact",
     "anc": "follows the reference channels",
@@ -41,17 +44,21 @@ def write_report(
     settings = json.loads(summary.info.history)["settings"]
     usual_reason = _REASONS.get(settings["method"], f"{settings['method']} takes it for interference")
     averages, locked = findings.responses(summary), summary.state.averages is not None
-    in_doubt = sum(stop - start for start, stop in summary.state.doubtful)
+    in_doubt = sum(stop - start for start, stop in summary.history.doubtful)
     hidden = {"window"} if locked else _ONLY_WITH_EVENTS
+    shown_warnings, removed = list(_warnings(summary, warnings)), _components(summary, usual_reason)
+    shown_averages = [_average(summary, average, usual_reason) for average in averages[:_MOST_AVERAGES]]
+    strongest = (shown_averages[0]["components"] if shown_averages else removed)[:1]
     write_page(
         path,
         "report.html",
         title=title,
-        facts=[f"{_length(summary.duration)} at {summary.info.sfreq:g} Hz", *facts],
+        facts=[f"{length(summary.duration)} at {summary.info.sfreq:g} Hz", *facts],
         before=drawing.BEFORE,
         after=drawing.AFTER,
         headlines=findings.headlines(summary),
-        warnings=list(_warnings(summary, warnings)),
+        opening=opening.of(summary, strongest[0]["reasons"] if strongest else [], warnings),
+        warnings=shown_warnings,
         pictures={name: _picture(*drawn) for name, drawn in _figures(summary).items()},
         unsettled=_unsettled(summary),
         doubtful=duration(in_doubt) if in_doubt else "",
@@ -61,15 +68,16 @@ def write_report(
         tracked=bool(len(summary.head_times)),
         averaged_here=any(average.snr_history for average in summary.state.averages or ()),
         conditions=[_condition(average) for average in summary.state.averages or ()],
-        averages=[_average(summary, average, usual_reason) for average in averages[:_MOST_AVERAGES]],
+        averages=shown_averages,
         n_undrawn=len(averages[_MOST_AVERAGES:]),
-        removed=_components(summary, usual_reason),
+        removed=removed,
         most_components=MOST_COMPONENTS,
         kept=_kept(summary),
         channels=list(_channels(summary)),
         uncleaned=findings.uncleaned(summary),
-        markers=[(_length(m.time), _marker(m.text), m.count) for m in summary.markers.values()],
-        n_unlisted=summary.n_unlisted_markers,
+        events=chronicle.events(summary.history, summary.live),
+        markers=chronicle.markers(summary.history),
+        n_unlisted=summary.history.n_unlisted_markers,
         settings=[
             (name, _shown(value, _UNITS.get(name, "")))
             for name, value in settings.items()
@@ -108,7 +116,8 @@ def _warnings(summary: Summary, logged: Sequence[LoggedWarning]) -> Iterator[dic
     for entry in sorted(logged, key=lambda entry: (not entry.is_error, entry.resolved, entry.first)):
         details = [f"{entry.count} times"] * (entry.count > 1) + ["resolved"] * entry.resolved
         if summary.live:
-            details.insert(0, f"{datetime.fromtimestamp(entry.first):%H:%M:%S}")
+            at = length(entry.sample / summary.info.sfreq)
+            details.insert(0, f"at {at}, {datetime.fromtimestamp(entry.first):%H:%M:%S}")
         detail = f"({', '.join(details)})" * bool(details)
         yield {"text": _sentence(entry.text), "detail": detail, "is_error": entry.is_error}
     for text in findings.cautions(summary, [entry.text for entry in logged]):
@@ -116,11 +125,13 @@ def _warnings(summary: Summary, logged: Sequence[LoggedWarning]) -> Iterator[dic
 
 
 def _unsettled(summary: Summary) -> str:
-    again = " and as long after a reset" * (RESET in summary.markers)
+    again = " and as long after a reset" * bool(summary.history.of(Kind.SPAN, spans.RESET))
     start_up = (
         f"the first {duration(summary.n_start_up / summary.info.sfreq)}{again}, while the filter learns"
     )
-    parts = [start_up] * bool(summary.n_start_up) + ["times when it is bypassed"] * bool(summary.n_bypassed)
+    parts = [start_up] * bool(summary.n_start_up)
+    parts += ["times when it is bypassed"] * bool(summary.history.of(Kind.SPAN, spans.BYPASS))
+    parts += ["times that are not drawn"] * (summary.n_seen < summary.history.n_times)
     return f"Numbers and scales leave out what is grey: {', and '.join(parts)}." * bool(parts)
 
 
@@ -152,7 +163,8 @@ def _average(summary: Summary, average: Average, reason: str) -> dict[str, Any]:
         "components": _described(summary, components, reason, response.component, shown),
     }
     if shown.currents is not None and shown.currents.any() and points is not None:
-        content["strongest"] = _place(points[np.linalg.norm(shown.currents, axis=1).argmax()])
+        peak = int(np.linalg.norm(shown.currents, axis=1).argmax())
+        content |= {"strongest": _coordinates(points[peak]), "region": opening.place(summary, peak)}
         content["current"] = _picture(response.current, summary, points, shown.currents)
     return content
 
@@ -187,7 +199,10 @@ def _kept(summary: Summary) -> dict[str, Any] | None:
     if by_point is not None:
         content["lowest"] = percent(by_point.min())
         if (points := _points_of(summary, by_point)) is not None:
-            content |= {"place": _place(points[by_point.argmin()]), "deep": len(maps.views(points)) > 1}
+            content |= {
+                "place": opening.place(summary, int(by_point.argmin())),
+                "deep": len(maps.views(points)) > 1,
+            }
     if summary.state.averages is None:
         content["over_time"] = percent(findings.lowest_over_time(summary))
     return content | {"median": percent(median)}
@@ -199,18 +214,11 @@ def _points_of(summary: Summary, values: FloatArray | None) -> FloatArray | None
 
 
 def _channels(summary: Summary) -> Iterator[tuple[str, str, str]]:
-    for name, bad in summary.bads.items():
-        when = f"from {_length(bad.time)}, for {_length(bad.count / summary.info.sfreq)} in all"
-        whole = bad.count in (0, summary.n_times) or summary.state.averages is not None
-        yield name, f"bad: {bad.text}", f"left out of the filter {'throughout' if whole else when}"
+    yield from chronicle.bad_channels(summary.history)
     rms = summary.after.moments.rms()
     for row, ratio in findings.outliers(summary).items():
         size = field(rms[row], summary.layout.units[row])
         yield summary.model.names[row], "outlying", f"{size} RMS after cleaning, {ratio:.1f} times the median"
-
-
-def _marker(text: str) -> str:
-    return f"Note: {text.removeprefix(NOTE)}" if text.startswith(NOTE) else text
 
 
 def _sentence(text: str) -> str:
@@ -219,14 +227,7 @@ def _sentence(text: str) -> str:
     return f"{start}{text[1:].rstrip('.')}."
 
 
-def _length(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    if minutes >= 60:
-        return f"{minutes // 60} h {minutes % 60} min {rest} s"
-    return f"{minutes} min {rest} s" if minutes >= 2 else duration(seconds) if seconds else "0 s"
-
-
-def _place(point: FloatArray) -> str:
+def _coordinates(point: FloatArray) -> str:
     return f"({', '.join(drawing.tick(round(1e3 * value)) for value in point)})"
 
 

@@ -13,15 +13,14 @@ from rtdssp.monitor.messages import Setup
 from rtdssp.report.removed import Removed
 from rtdssp.report.statistics import Envelope, Excerpt, Hold, Moments, Spectrum
 from rtdssp.service.head.track import HeadTrack
+from rtdssp.service.history import History, Kind
 from rtdssp.service.processor import Report
+from rtdssp.streams import spans
 from rtdssp.streams.model import Block, Recording, StreamInfo
 
 START_UP = 1.0  # seconds, of which a live filter needs about a third to learn
-NOTE, RESET = "rtdssp/note ", "rtdssp/reset"
 _STEP, _N_READINGS = 0.05, 600  # the state of a file's filter is read every so many seconds, or times
 _EXCERPT, _LONGEST_EXCERPT = 2.0, 2048  # seconds, and samples
-_MOST_TEXTS = 200
-_LONGEST_TEXT = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +30,6 @@ class Group:
     title: str
     unit: str
     rows: IntArray
-
-
-@dataclass
-class Occurrence:
-    """Something that first came up at ``time``, in seconds, and for ``count`` samples or times in all."""
-
-    text: str
-    time: float
-    count: int = 0
 
 
 class Side:
@@ -53,6 +43,7 @@ class Side:
 class Summary:
     """Call ``add`` with each block before and after cleaning, then ``finish``. Fields are in fT and fT/cm.
 
+    What happened when is read from ``history``, so a block that is missed leaves only a hole in the figures.
     Samples are settled unless bypassed, or within ``start_up`` seconds of the start or of a reset.
     ``n_times`` is None for a live stream. Without ``figures`` only the headline numbers are gathered.
     """
@@ -61,12 +52,13 @@ class Summary:
         self,
         info: StreamInfo,
         model: ForwardModel,
+        history: History,
         n_times: int | None = None,
         start_up: float = START_UP,
         figures: bool = True,
     ) -> None:
         self.info, self.model, self.layout = info, model, Layout(Setup(info, model))
-        self.live = n_times is None
+        self.history, self.live = history, n_times is None
         self.n_start_up = round(start_up * info.sfreq)
         if n_times is not None:
             self.n_start_up = min(self.n_start_up, n_times // 2)
@@ -77,48 +69,46 @@ class Summary:
         self.removed = Removed(n_channels)
         self.course = Envelope(3)  # the rank, the share kept (NaN where unknown), and 1 where not settled
         self.state = Report()
-        self.bads: dict[str, Occurrence] = {}
-        self.markers: dict[str, Occurrence] = {}
-        self.n_times = self.n_bypassed = self.n_unseen = self.n_skipped = self.n_unlisted_markers = 0
+        self.n_seen = 0
         self.head_times, self.head_distances, self.head_limit = np.zeros(0), np.zeros(0), np.inf
-        self._figures, self._next_settled, self._settled_from = figures, -1, self.n_start_up
+        self._figures, self._next_settled = figures, -1
         self._n_kept, self._kept_sum, self._kept_by_point_sum = 0, 0.0, np.zeros(1)
 
-    def add(self, raw: Block, cleaned: Block, state: Report) -> None:
-        """``state`` is the filter's, soon after the block."""
-        self._note_markers(cleaned)
+    def add(self, start: int, raw: Block, cleaned: Block, state: Report) -> None:
+        """``start`` is the number of the first sample, and ``state`` the filter's, soon after the block."""
         if not len(raw):
             return
-        start, bypassed = self.n_times, state.bypassed or self.state.bypassed
-        self.n_times, self.state = start + len(raw), state
-        self.n_bypassed += bypassed * len(raw)
-        for name, reason in state.bads.items():
-            self.bads.setdefault(name, Occurrence(reason, start / self.info.sfreq)).count += len(raw)
+        self.n_seen, self.state = self.n_seen + len(raw), state
         before, after = (
             side.hold(block.data[self.model.picks] * self.layout.factors[:, None])
             for side, block in ((self.before, raw), (self.after, cleaned))
         )
-        n_early = len(raw) if bypassed else int(np.clip(self._settled_from - start, 0, len(raw)))
+        unsettled = self.history.covers(Kind.SPAN, spans.BYPASS, start, start + len(raw))
+        for first in (0, *self.history.starts):
+            unsettled[max(first - start, 0) : max(first + self.n_start_up - start, 0)] = True
         kept = state.kept if knows_kept(state) else np.nan
-        self.course.add(start, np.array(np.broadcast_arrays(state.rank, kept, np.arange(len(raw)) < n_early)))
+        self.course.add(start, np.array(np.broadcast_arrays(state.rank, kept, unsettled)))
         if self._figures:
             self.before.envelope.add(start, before)
             self.after.envelope.add(start, after)
-        if n_early < len(raw):
-            self._add_settled(start + n_early, before[:, n_early:], after[:, n_early:], cleaned.gap is None)
+        for a, b in np.flatnonzero(np.diff(~unsettled, prepend=False, append=False)).reshape(-1, 2).tolist():
+            self._add_settled(start + a, before[:, a:b], after[:, a:b], cleaned.gap is None)
 
     def finish(self, state: Report, head: HeadTrack | None = None, head_limit: float = np.inf) -> None:
         """Take the last state, with the final averages, and the head's track."""
         self.state = state
-        for name, reason in state.bads.items():
-            self.bads.setdefault(name, Occurrence(reason, self.duration))
         if head is not None:
             times, self.head_distances = head.distances()
             self.head_times, self.head_limit = times - self.info.first_samp / self.info.sfreq, head_limit
 
     @property
     def duration(self) -> float:
-        return self.n_times / self.info.sfreq
+        return self.history.n_times / self.info.sfreq
+
+    @property
+    def bads(self) -> list[str]:
+        """The sensors that were ever left out."""
+        return list(dict.fromkeys(entry.subject for entry in self.history.of(Kind.BAD)))
 
     @property
     def good(self) -> BoolArray:
@@ -171,18 +161,6 @@ class Summary:
         removed = (before - after) * self.layout.good(state.bads)[:, None]
         self.removed.add(start, removed)
         self.attribute(self.removed, removed)
-
-    def _note_markers(self, block: Block) -> None:
-        for marker in block.markers:
-            text = marker.text[:_LONGEST_TEXT]
-            time = max(self.duration + (marker.time - block.times[0] if len(block) else 0.0), 0.0)
-            if text == RESET and self.n_start_up and np.isfinite(time):
-                self._settled_from = round(time * self.info.sfreq) + self.n_start_up
-            room = _MOST_TEXTS * (2 if text.startswith(NOTE) else 1)  # no flood of events crowds out a note
-            if text not in self.markers and len(self.markers) >= room:
-                self.n_unlisted_markers += 1
-                continue
-            self.markers.setdefault(text, Occurrence(text, time)).count += 1
 
 
 class FinelyCut:

@@ -15,8 +15,9 @@ from rtdssp.engine.health import MARKED
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.recordings.readers.trials import TrialsRecording
 from rtdssp.report.summary import Summary
+from rtdssp.service.history import History
 from rtdssp.service.processor import Report
-from rtdssp.streams.model import StreamInfo
+from rtdssp.streams.model import Block, StreamInfo
 
 
 def summarize_trials(
@@ -44,10 +45,13 @@ def summarize_trials(
         kept_by_point=kept.by_point,
         signal_warning=kept.warning,
     )
-    summary = Summary(info, model, sum(len(average.times) for average in averages), start_up=0.0)
+    history = History(info.sfreq)
+    history.follow(state)
+    summary = Summary(info, model, history, sum(len(average.times) for average in averages), start_up=0.0)
     sides = (TrialsRecording(Path(), side).blocks() for side in (originals, [after for after, _ in results]))
     for raw_block, block in zip(*sides, strict=True):
-        summary.add(raw_block, replace(block, markers=()), state)
+        summary.add(history.n_times, raw_block, block, state)
+        history.take_in(Block(block.data, block.times))
     return summary
 
 

@@ -1,17 +1,17 @@
 """The service for ``--offline``: the processor reads the recording ahead of the samples' path."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from rtdssp.recordings.playback import RecordingSource
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.loop import Service
 from rtdssp.service.outputs import Outputs
-from rtdssp.service.processor import Processor
+from rtdssp.service.processors.selection import MakeProcessor
 from rtdssp.streams.clock import now
 from rtdssp.streams.gaps import GapFinder
-from rtdssp.streams.model import Block, Recording, StreamInfo
+from rtdssp.streams.model import Block, Recording
 
 
 class _StoppedError(Exception):
@@ -22,7 +22,7 @@ class OfflineService(Service):
     def __init__(
         self,
         recording: Recording,
-        make_processor: Callable[[StreamInfo], Processor],
+        make_processor: MakeProcessor,
         outputs: Outputs,
         gap_tolerance: float,
         head: HeadTracker,
@@ -34,12 +34,11 @@ class OfflineService(Service):
         self._begin(self._recording.info, stop)
         assert self.processor is not None
         with suppress(_StoppedError):
-            for block in self.processor.look_ahead(lambda: self._read(stop)):
+            for block in self.processor.filter.look_ahead(lambda: self._read(stop)):
                 if stop.is_set():
                     return
                 self._pass_on(block, now(), superseded=False)
                 self.processor.catch_up()
-                self._review()
                 self._tick()
 
     def _read(self, stop: threading.Event) -> Iterator[Block]:

@@ -9,13 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtdssp.errors import UserError
+from rtdssp.files.systems import command_line
 from rtdssp.recordings.sinks import open_file_sink
+from rtdssp.service.history import History, Kind
 from rtdssp.service.processor import Transform
-from rtdssp.service.processors.record import begun_later
 from rtdssp.service.recorder import Recorder, RecordingStatus
-from rtdssp.service.standing import Standing
+from rtdssp.streams import spans
 from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block, Marker, Sink, StreamInfo
+from rtdssp.text import duration
 
 log = logging.getLogger(__name__)
 
@@ -40,16 +42,14 @@ class Outputs:
         self._runs = itertools.count(2)
         self._stopped: list[tuple[Recorder, threading.Thread]] = []  # each with the thread that closes it
         self._stream: tuple[StreamInfo, StreamInfo | None] | None = None
-        self._standing_raw, self._standing_cleaned = Standing(), Standing()
         self._transform: Transform | None = None
         self._n_skipped = self._n_missing = self._n_skipped_in_all = 0
         self._warned = -math.inf
-        self._n_times, self._recorded_from = 0, 0.0  # of this stream: its samples, and seconds into it
+        self._recorded_from = 0  # the sample of this stream at which the recordings began
 
     def open(self, raw: StreamInfo, cleaned: StreamInfo | None) -> None:
         """Begin a stream. One that cannot be cleaned is still recorded raw."""
-        self._stream, self._n_times, self._recorded_from = (raw, cleaned), 0, 0.0
-        self._standing_raw, self._standing_cleaned = Standing(), Standing()
+        self._stream, self._recorded_from = (raw, cleaned), 0
         self._open_recorders(raw, cleaned)
         if cleaned is not None:
             for sink in self.sinks:
@@ -74,33 +74,49 @@ class Outputs:
         for sink in self.sinks:
             sink.write(block)
 
-    def record(self, raw: Block, cleaned: Block | None) -> None:
-        self._n_times += len(raw)
-        self._standing_raw.see(raw.markers)
-        for recorder in self._raw:
-            recorder.write(raw)
-        if cleaned is not None:
-            self._standing_cleaned.see(cleaned.markers)
-            for recorder in self._recorders:
-                recorder.write(cleaned)
+    def record(self, raw: Block | None, cleaned: Block | None) -> None:
+        for recorders, block in ((self._raw, raw), (self._recorders, cleaned)):
+            if block is not None:
+                for recorder in recorders:
+                    recorder.write(block)
 
-    def skip(self, block: Block, snapshot: Callable[[], Transform]) -> None:
-        """Leave samples out of the live outputs. Recorders clean them with the filter as it stands."""
-        self._n_skipped += len(block)
-        self._n_missing += block.gap or 0
-        if block.markers:
-            self.publish(Block(block.data[:, :0], block.times[:0], block.markers))
-        self.record(block, None)
+    def skip(self, raw: Block, marked: Block, snapshot: Callable[[], Transform]) -> None:
+        """Leave samples out of the live outputs. Recorders clean ``marked`` with the filter as it stands."""
+        self._n_skipped += len(raw)
+        self._n_missing += raw.gap or 0
+        if marked.markers:
+            self.publish(Block(raw.data[:, :0], raw.times[:0], marked.markers))
+        self.record(raw, None)
         for recorder in self._recorders:
             self._transform = self._transform or snapshot()
-            recorder.write(block, self._transform)
+            recorder.write(marked, self._transform)
 
-    def amend(self, history: str) -> None:
-        """Give the cleaned outputs their final record."""
+    def conclude(self, history: History, record: Callable[[int], str] | None) -> None:
+        """End a stream's part in the recordings. ``record`` gives that of a file from a sample on."""
+        for recording in self.recordings():
+            history.add(Kind.FILE, recording.file, "recording")
+        if record is None:
+            return
         for sink in self.sinks:
-            sink.amend(history)
+            sink.amend(record(0))
         for recorder in self._recorders:
-            recorder.amend(begun_later(history, self._recorded_from) if self._recorded_from else history)
+            recorder.amend(record(self._recorded_from))
+        n_skipped = sum(history.length(e, self._recorded_from) for e in history.of(Kind.SPAN, spans.SKIPPED))
+        if n_skipped and self._recorders:
+            again = "There is no raw recording to clean again: next time, give --record-raw"
+            if self._raw:
+                command = ["rtdssp", "clean", "--offline", self._raw[0].status().file, "again_raw.fif"]
+                again = f"To clean it properly, run `{command_line(command)}` with this run's settings"
+            log.warning(
+                'in %s, the %s that the service had to skip is POORLY CLEANED, and marked "%s". %s',
+                ", ".join(recorder.status().file for recorder in self._recorders),
+                duration(n_skipped / history.sfreq),
+                spans.beginning(spans.SKIPPED, 0).text,
+                again,
+            )
+
+    def names(self) -> str:
+        return ", ".join(Path(recording.file).name for recording in self.recordings())
 
     def recordings(self) -> tuple[RecordingStatus, ...]:
         """Return the files being written or, after ``close``, all that were."""
@@ -110,8 +126,8 @@ class Outputs:
     def has_files(self) -> bool:
         return bool(self._paths)
 
-    def start_recording(self, time: float) -> None:
-        """``time`` is that of the next sample."""
+    def start_recording(self, sample: int) -> None:
+        """``sample`` is the number of the stream's next."""
         if not self._paths:
             raise UserError(
                 "the settings name no file. Start the service with --out FILE or --record-raw FILE."
@@ -128,13 +144,15 @@ class Outputs:
         self._recorders, self._raw = recorders[: self._n_cleaned], recorders[self._n_cleaned :]
         if self._stream:
             self._open_recorders(*self._stream)
-            raw, cleaned = self._stream
-            self._recorded_from = self._n_times / raw.sfreq
-            self.record(
-                Block.of_markers(raw, self._standing_raw.at(time)),
-                Block.of_markers(cleaned, self._standing_cleaned.at(time)) if cleaned else None,
-            )
+        self._recorded_from = sample
         log.info("recording to %s", ", ".join(map(str, paths)))
+
+    def begin_with(self, markers: list[Marker], of_cleaned: list[Marker]) -> None:
+        """Give new recordings the markers from before their start that still hold."""
+        if self._stream:
+            raw, cleaned = self._stream
+            marked = Block.of_markers(cleaned, markers + of_cleaned) if cleaned else None
+            self.record(Block.of_markers(raw, markers), marked)
 
     def stop_recording(self) -> None:
         """Have the files completed in the background: a long FIF file takes a while."""

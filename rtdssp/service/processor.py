@@ -1,21 +1,20 @@
-"""What the loop asks of whatever transforms the samples."""
+"""What the loop tells a processor, and what a processor tells of itself."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 from rtdssp.arrays import FloatArray
-from rtdssp.engine.stretches import Stretches
-from rtdssp.geometry.model import ForwardModel
-from rtdssp.streams.model import Block, StreamInfo
+from rtdssp.streams.model import Block
 
 if TYPE_CHECKING:  # the monitor's process reads reports, and starts sooner without the filters
     from rtdssp.averaging.averager import Average
-    from rtdssp.engine.streaming import StreamingDSSP
 
 Transform = Callable[[Block], Block]
 #: Each call reads a recording from its start.
 Reader = Callable[[], Iterator[Block]]
+#: The reason of a channel that the operator has marked good, and that the filter has yet to take back.
+RECOVERING = "recovering: it is taken back once it agrees with the others"
 
 
 @dataclass(frozen=True)
@@ -63,48 +62,5 @@ class Report:
     threshold: float | None = None
     #: True in the first moments after the start or a reset, when the numbers above say little.
     learning: bool = False
-    #: Where signal may have gone with new interference, in seconds of the stream, and whether it may now.
-    doubtful: Stretches = ()
+    #: Whether signal may be going with interference that is too new to be told from it.
     in_doubt: bool = False
-
-
-class Processor(Protocol):
-    """Block in, block out. It is made for one ``StreamInfo`` and is used from the loop's thread alone."""
-
-    #: The description of the output.
-    info: StreamInfo
-    #: The channels that are cleaned, and their geometry.
-    model: ForwardModel
-
-    @property
-    def filter(self) -> "StreamingDSSP | None":
-        """The streaming filter, where the method has one."""
-
-    def look_ahead(self, read: Reader) -> Iterator[Block]:
-        """For ``--offline``: yield a recording's blocks, each once it can be processed."""
-
-    def take_in(self, block: Block) -> None:
-        """See a block before it is processed, or skipped."""
-
-    def process(self, block: Block, hurry: bool) -> Block:
-        """Return the same samples, transformed, in ``info.dtype``. In a hurry, put off what can wait."""
-
-    def catch_up(self) -> None:
-        """Do the work that the last block did not have to wait for."""
-
-    def snapshot(self) -> Transform:
-        """Return the present transform, for another thread to apply to blocks that are skipped."""
-
-    def obey(self, command: Command) -> None:
-        """Carry out a command, or raise ``UserError``."""
-
-    def report(self) -> Report: ...
-
-    def record(self) -> str:
-        """Return ``info.history`` with what is known only now, such as the signal kept."""
-
-    def finish(self) -> None:
-        """Save whatever is to be kept. Called on the last processor, when the service stops."""
-
-    def close(self) -> None:
-        """Called on every processor, however its stream ends. Raises ``UserError`` if it fails to save."""

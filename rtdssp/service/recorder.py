@@ -22,10 +22,12 @@ _MOST_MARKERS = 1000
 
 @dataclass(frozen=True)
 class RecordingStatus:
-    path: str
+    path: str  # as the settings give it
     n_written: int
     n_lost: int
     problem: str  # empty while samples are reaching the disk
+    file: str = ""  # that is being written: a stream that has changed may go to another than ``path``
+    n_in_file: int = 0
 
     @property
     def incomplete(self) -> bool:
@@ -40,6 +42,8 @@ class Recorder:
         self._path = path
         self._max_bytes = max_bytes
         self._queue: deque[tuple[StreamInfo | Block | str, Transform | None, int]] = deque()
+        self._files = {path: 0}  # the samples in each
+        self._file = path
         self._closing = threading.Event()
         self._problem = ""
         self._complained = -_COMPLAINT_INTERVAL
@@ -74,7 +78,8 @@ class Recorder:
         self._queue.append((block, transform, size))
 
     def status(self) -> RecordingStatus:
-        return RecordingStatus(self._path, self._n_written, self._n_refused + self._n_failed, self._problem)
+        n_lost, file = self._n_refused + self._n_failed, self._file
+        return RecordingStatus(self._path, self._n_written, n_lost, self._problem, file, self._files[file])
 
     def close(self) -> None:
         if self._closing.is_set():
@@ -83,11 +88,17 @@ class Recorder:
         self._thread.join()
         status = self.status()
         if status.incomplete:
-            log.error(
-                "%s is INCOMPLETE: %s", self._path, status.problem or f"{status.n_lost} samples are missing"
-            )
-        elif status.n_written:
-            log.info("recorded %d samples to %s", status.n_written, self._path)
+            lost = f"{status.n_lost} of its {status.n_written + status.n_lost} samples were never recorded"
+            reasons = "; ".join(filter(None, [lost * bool(status.n_lost), status.problem]))
+            log.error("%s is INCOMPLETE: %s", ", ".join(self._files), reasons, extra=self._topic)
+            return
+        for file, n_written in self._files.items():
+            if n_written:
+                log.info("recorded %d samples to %s", n_written, file)
+
+    @property
+    def _topic(self) -> dict[str, str]:
+        return {"topic": f"recording {self._path}"}
 
     def _work(self) -> None:
         closing = False
@@ -110,6 +121,8 @@ class Recorder:
                 batch, n_bytes = [], 0
             if isinstance(item, StreamInfo):
                 self._attempt(self._sink.open, item)
+                self._files.setdefault(file := str(self._sink.later_file or self._path), 0)
+                self._file = file
             elif isinstance(item, str):
                 self._attempt(self._sink.amend, item)
             else:
@@ -128,13 +141,14 @@ class Recorder:
             self._n_failed += len(block)
             self._failed_run += len(block)
         elif len(block):
+            self._files[self._file] += len(block)
             self._n_written += len(block)
             self._failed_run = 0
             self._failed_markers.clear()
             if self._problem and not self._refused_run:
                 log.warning(
                     "%s is being written again; %d samples are missing",
-                    self._path,
+                    self._file,
                     self.status().n_lost,
                     extra={"resolves": f"recording {self._path}"},
                 )
@@ -154,9 +168,9 @@ class Recorder:
             self._complained = now()
             log.error(
                 "NOT RECORDING to %s: %s. The live stream goes on",
-                self._path,
+                self._file,
                 problem,
-                extra={"topic": f"recording {self._path}"},
+                extra=self._topic,
             )
 
 

@@ -1,28 +1,24 @@
-"""The markers that still hold, which a recording must repeat if it begins after them."""
+"""What the operator has done that outlasts a recording or a stream, so that the next must be told of it."""
 
-from collections.abc import Iterable
+from rtdssp.service.processor import Command
 
-from rtdssp.streams import spans
-from rtdssp.streams.model import Marker
-
-_ENDS = {"rtdssp/bypass-off": "rtdssp/bypass-on", "rtdssp/mark-good": "rtdssp/mark-bad"}
+_ENDS = {"bypass-off": "bypass-on", "mark-good": "mark-bad"}
 
 
 class Standing:
-    """A bypass, a bad channel or a stretch that is not cleaned, until the marker that ends it."""
-
     def __init__(self) -> None:
-        self._texts: dict[str, None] = {}
+        #: A bypass and each channel that is marked bad, in the order given.
+        self.commands: dict[Command, None] = {}
+        #: The markers of notes that no file holds yet.
+        self.notes: list[str] = []
 
-    def see(self, markers: Iterable[Marker]) -> None:
-        for marker in markers:
-            action = marker.text.partition(" ")[0]
-            if spans.begun_by(marker) or action in _ENDS.values():
-                self._texts[marker.text] = None
-            elif reason := spans.ended_by(marker):
-                self._texts.pop(spans.beginning(reason, marker.time).text, None)
-            elif action in _ENDS:
-                self._texts.pop(_ENDS[action] + marker.text.removeprefix(action), None)
+    def see(self, command: Command) -> None:
+        if command.action in _ENDS.values():
+            self.commands[command] = None
+        elif command.action in _ENDS:
+            self.commands.pop(Command(_ENDS[command.action], command.channel), None)
 
-    def at(self, time: float) -> list[Marker]:
-        return [Marker(time, text) for text in self._texts]
+    def for_a_recording(self) -> list[str]:
+        """Return the texts of the markers with which a new recording begins."""
+        notes, self.notes = self.notes, []
+        return [*(f"rtdssp/{command}" for command in self.commands), *notes]

@@ -58,7 +58,7 @@ class Status:
     @property
     def problems(self) -> list[str]:
         """Return why the service is not healthy; nothing if it is."""
-        failed = [f"NOT RECORDING to {r.path}: {r.problem}" for r in self.recordings if r.problem]
+        failed = [f"NOT RECORDING to {r.file or r.path}: {r.problem}" for r in self.recordings if r.problem]
         return failed if self.state == "running" else [f"the source is {self.state}", *failed]
 
     def __str__(self) -> str:
@@ -68,7 +68,8 @@ class Status:
         parts += [f"HEAD MOVED {head}"] * self.head_moved
         parts += ["still learning"] * self.filter.learning
         parts += [f"{self.rate:.0f} Hz", f"rank {self.filter.rank}"]
-        parts += [kept + ", in doubt" * self.filter.in_doubt] * (not self.filter.signal_warning)
+        in_doubt = self.filter.in_doubt and not self.filter.learning
+        parts += [kept + ", in doubt" * in_doubt] * (not self.filter.signal_warning)
         parts += [
             self._progress(),
             f"delay {1e3 * self.latency_median:.1f} ms (99 %: {1e3 * self.latency_p99:.1f})",

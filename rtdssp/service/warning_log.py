@@ -4,12 +4,23 @@ A warning about a state that can end names its topic, and so does the line that 
 
     log.warning("the source has stalled", extra={"topic": "source"})
     log.info("samples are arriving again", extra={"resolves": "source"})
+
+Warnings that differ only in their figures count as one, and so do those with the same ``same_as``. The line
+that begins a stream gives its ``history``, which gets a copy of the warnings from then on.
 """
 
 import logging
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    from rtdssp.service.history import History
+
+log = logging.getLogger(__name__)
 
 _MOST = 1000  # warnings that differ; beyond that the oldest is forgotten, an open one last
 _LONGEST = 2000  # characters; names from the network can be of any length
@@ -31,6 +42,7 @@ class LoggedWarning:
     topic: str = ""
     resolved: bool = False
     acknowledged: bool = False
+    sample: int = 0  # of its stream, at its first occurrence
 
     @property
     def is_open(self) -> bool:
@@ -42,14 +54,54 @@ def wording(text: str) -> str:
     return _NAME_OR_FIGURE.sub(lambda match: match[1] or "#", _REPEATS.sub("", text))
 
 
+@contextmanager
+def warnings_logged() -> Iterator[None]:
+    """Put what the library warns of in the log, once each."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        log.warning("%s", " ".join(message.split()))
+
+
+class Warnings:
+    """Warnings with their repeats merged, in the order of their latest occurrence."""
+
+    def __init__(self) -> None:
+        self.merged: dict[tuple[str, str], LoggedWarning] = {}
+        self.number = 0
+
+    def take(self, record: logging.LogRecord, sample: int = 0) -> None:
+        if resolved := getattr(record, "resolves", ""):
+            topics = (resolved,) if isinstance(resolved, str) else resolved
+            for key, entry in self.merged.items():
+                if entry.topic in topics:
+                    self.merged[key] = replace(entry, resolved=True)
+        if record.levelno < logging.WARNING:
+            return
+        text, topic, time = record.getMessage()[:_LONGEST], getattr(record, "topic", ""), record.created
+        self.number += 1
+        is_error = record.levelno >= logging.ERROR
+        entry = LoggedWarning(
+            self.number, self.number, text, is_error, time, time, topic=topic, sample=sample
+        )
+        if old := self.merged.pop(key := (topic, getattr(record, "same_as", "") or wording(text)), None):
+            entry = replace(
+                entry, first_number=old.first_number, first=old.first, count=old.count + 1, sample=old.sample
+            )
+        elif len(self.merged) >= _MOST:
+            del self.merged[min(self.merged, key=lambda other: self.merged[other].is_open)]
+        self.merged[key] = entry
+
+
 class WarningLog(logging.Handler):
     """Collects from entry to exit. Any thread may read it, also afterwards."""
 
     def __init__(self) -> None:
         super().__init__()
         self._logger = logging.getLogger("rtdssp")
-        self._entries: dict[tuple[str, str], LoggedWarning] = {}  # the latest last
-        self._number = 0
+        self._all = Warnings()
+        self._history: History | None = None
 
     def __enter__(self) -> Self:
         self._outer_level = self._logger.level
@@ -61,38 +113,30 @@ class WarningLog(logging.Handler):
         self._logger.removeHandler(self)
         self._logger.setLevel(self._outer_level)
 
-    def entries(self) -> tuple[LoggedWarning, ...]:
-        """Return the warnings in the order of their latest occurrence."""
+    def entries(self, history: "History | None" = None) -> tuple[LoggedWarning, ...]:
+        """Return all warnings, or those of one stream and of the recordings, which streams share."""
         assert self.lock
         with self.lock:
-            return tuple(self._entries.values())
+            if history is None:
+                return tuple(self._all.merged.values())
+            shared = {
+                key: entry for key, entry in self._all.merged.items() if key[0].startswith("recording ")
+            }
+            return tuple((shared | history.warnings.merged).values())
 
     def acknowledge(self, first: int, last: int) -> None:
         """Close the warnings numbered from ``first`` to ``last``. One that comes again is open again."""
         assert self.lock
         with self.lock:
-            for key, entry in self._entries.items():
+            for key, entry in self._all.merged.items():
                 if first <= entry.number <= last:
-                    self._entries[key] = replace(entry, acknowledged=True)
+                    self._all.merged[key] = replace(entry, acknowledged=True)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if resolved := getattr(record, "resolves", ""):
-            topics = (resolved,) if isinstance(resolved, str) else resolved
-            for key, entry in self._entries.items():
-                if entry.topic in topics:
-                    self._entries[key] = replace(entry, resolved=True)
-        if record.levelno >= logging.WARNING:
-            self._add(record)
-
-    def _add(self, record: logging.LogRecord) -> None:
-        text, topic, time = record.getMessage()[:_LONGEST], getattr(record, "topic", ""), record.created
-        self._number += 1
-        is_error = record.levelno >= logging.ERROR
-        entry = LoggedWarning(self._number, self._number, text, is_error, time, time, topic=topic)
-        if earlier := self._entries.pop(key := (topic, wording(text)), None):
-            entry = replace(
-                entry, first_number=earlier.first_number, first=earlier.first, count=earlier.count + 1
-            )
-        elif len(self._entries) >= _MOST:
-            del self._entries[min(self._entries, key=lambda other: self._entries[other].is_open)]
-        self._entries[key] = entry
+        history = getattr(record, "history", self._history)
+        if history is not None and self._history is None:
+            history.warnings.merged |= self._all.merged  # those of the service's start
+        self._history = history
+        self._all.take(record)
+        if history is not None:
+            history.warnings.take(record, history.n_times)

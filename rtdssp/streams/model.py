@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -154,6 +155,9 @@ class Source(Protocol):
 
 class Sink:
     """Where samples go. The constructor claims the address, so that a mistake shows at once."""
+
+    #: Where the open stream goes, if a sink of files has had to begin another than the one that it was given.
+    later_file: Path | None = None
 
     def open(self, info: StreamInfo) -> None:
         """Begin a stream. A second call ends the first stream and begins a distinct one."""

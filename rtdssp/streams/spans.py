@@ -6,19 +6,20 @@ dies within one, the recording still shows where it began.
 
 from rtdssp.streams.model import Marker
 
-START, RESET, BYPASS = "start", "reset", "bypass"
+START, RESET, BYPASS, SKIPPED = "start", "reset", "bypass", "skipped"
 
-UNCLEANED, _END = "rtdssp/uncleaned ", "rtdssp/end-uncleaned "
-_BEGINNINGS = {f"{UNCLEANED}{reason}": reason for reason in (START, RESET, BYPASS)}
-_ENDINGS = {f"{_END}{reason}": reason for reason in (START, RESET, BYPASS)}
+UNCLEANED = "rtdssp/uncleaned "
+_NAMES = {reason: f"uncleaned {reason}" for reason in (START, RESET, BYPASS, SKIPPED)}
+_BEGINNINGS = {f"rtdssp/{name}": reason for reason, name in _NAMES.items()}
+_ENDINGS = {f"rtdssp/end-{name}": reason for reason, name in _NAMES.items()}
 
 
 def beginning(reason: str, time: float) -> Marker:
-    return Marker(time, f"{UNCLEANED}{reason}")
+    return Marker(time, f"rtdssp/{_NAMES[reason]}")
 
 
 def ending(reason: str, time: float) -> Marker:
-    return Marker(time, f"{_END}{reason}")
+    return Marker(time, f"rtdssp/end-{_NAMES[reason]}")
 
 
 def begun_by(marker: Marker) -> str | None:

@@ -284,6 +284,25 @@ def test_an_incomplete_recording_gives_a_status_that_systemd_does_not_restart(tm
     assert "RestartPreventExitStatus=3\n" in (ROOT / "services/rtdssp.service").read_text()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit another process's files")
+def test_a_disk_that_is_still_full_at_the_stop_gives_a_count_and_status_3(tmp_path):
+    import resource
+
+    source, out = new_address("zmq"), new_address("zmq")
+    files = "--record-raw", tmp_path / "raw.fif", "--save-filter", tmp_path / "a.npz"
+    with rtdssp("run", "--in", source, "--out", out, *files, *RELAXED) as service:
+        service.expect("ready; waiting for")
+        with Receiver(out) as receiver, Sender(source, replace(sample().info, waits=True)) as sender:
+            sender.send(sample().block(0, 800))
+            wait_for(lambda: sum(path.stat().st_size for path in tmp_path.iterdir()) > 800 * 152 * 4)
+            resource.prlimit(service.popen.pid, resource.RLIMIT_FSIZE, (100, 100))
+            sender.send(sample().block(800))
+            receiver.samples(1200)
+        log = service.finish(signal.SIGINT, status=3)
+    assert "400 of its 1200 samples were never recorded" in log and "the filter is NOT SAVED" in log
+    assert "Nothing is lost" not in log
+
+
 @pytest.mark.parametrize("command", ["run", "clean"])
 def test_a_first_start_says_that_it_compiles(command, sample_file, tmp_path):
     words = ("--in", new_address("zmq"), "--out") if command == "run" else (sample_file,)

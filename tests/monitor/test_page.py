@@ -56,14 +56,18 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             assert not is_raw(next_block())
             press("Bypass", "bypass-on")
             expect(banner).to_contain_text("Bypassed")
-            assert is_raw(next_block())
+            assert is_raw(next_block()) and page.locator("[data-tone=good]").count() == 0
             press("Bypass", "bypass-off")
             assert not is_raw(next_block())
             press("Freeze", "freeze")
             expect(banner).to_contain_text("Frozen")
+            page.click("#reset")
+            expect(page.locator("#question")).to_contain_text("ends Freeze")
+            page.keyboard.press("Escape")
             press("Freeze", "resume")
             press("Save filter", "save-filter")
-            wait_for(lambda: list(tmp_path.glob("*-filter.npz")))
+            expect(page.locator("#outcome")).to_contain_text(str(tmp_path / "saved-1-filter.npz"))
+            assert (tmp_path / "saved-1-filter.npz").exists()
 
             page.click("#record")
             press("Stop recording", "stop-recording")
@@ -72,7 +76,7 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             expect(page.locator("#recording")).to_contain_text("run2-raw.xdf")
             page.fill("#note", MARKUP)
             press("Add", f"note {MARKUP}")
-            expect(page.locator("#outcome")).to_have_text(f"Noted: {MARKUP}")
+            expect(page.locator("#outcome")).to_have_text(f"Noted in run2-raw.xdf: {MARKUP}")
             described(page, "#right", re.compile(re.escape(MARKUP)))
             page.fill("#note", "a\x1b[2J")
             page.click("#add-note")
@@ -85,6 +89,9 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             expect(page.locator("#removing")).to_contain_text("1 bad channel")
             expect(page.locator("#open-warning-list")).to_contain_text(f'"{MARKUP}" is left out')
             press("Mark good", f"mark-good {MARKUP}")
+            expect(page.locator("#channel-list li:visible")).to_contain_text(
+                re.compile("↻ recovering.*Mark bad")
+            )
             page.click("#close-channels")
             page.click("#reset")
             press("Reset", "reset")
@@ -99,6 +106,38 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
     expect(banner.locator(".alarm")).to_contain_text("Service gone")
     expect(page.locator("#bypass")).to_be_disabled()
     assert [f"rtdssp/note {MARKUP}"] in pyxdf.load_xdf(tmp_path / "run2-raw.xdf")[0][1]["time_series"]
+
+
+def test_the_keys_need_no_click_space_presses_no_button_and_a_reload_keeps_the_view(watched, page):
+    with watched() as rig, rig.playing(sample().info, sample().data):
+        page.goto(rig.monitor.url)
+        wait_for_movement(page, "#right")
+        page.keyboard.press("ArrowUp")
+        expect(page.locator("#span")).to_have_value("2")
+        page.focus("#bypass")
+        page.keyboard.press("Space")
+        expect(page.locator("#pause")).to_have_text("Paused")
+        page.locator("#note").press_sequentially("a b")
+        page.click("#add-note")  # commands are obeyed in order, so a bypass would have come first
+        expect(page.locator("#outcome")).to_contain_text("NO FILE is being recorded: a b")
+        assert not rig.service.status().filter.bypassed
+
+        page.select_option("#region", "2")
+        page.select_option("#left-kind", "removed")
+        for button in ("#larger", "#show-analysis", "#pause"):
+            page.click(button)
+        wait_for_movement(page, "#right")
+        scale = page.inner_text("#right-scale")
+        page.reload()
+        wait_for_movement(page, "#right")
+        assert [page.input_value(f"#{name}") for name in ("region", "span", "left-kind")] == [
+            "2",
+            "2",
+            "removed",
+        ]
+        expect(page.locator("#right-scale")).to_have_text(scale)
+        expect(page.locator("#analysis")).to_be_hidden()
+        assert page.errors == []
 
 
 def test_whatever_is_wrong_stays_in_sight_until_it_is_resolved_or_acknowledged(watched, page, monkeypatch):

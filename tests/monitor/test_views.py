@@ -11,7 +11,7 @@ from support.stimulation import TRIGGER, offline, stimulation
 from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.model import build_model
 from rtdssp.monitor.alerts import alerts
-from rtdssp.monitor.averages import above_noise, current_map, removal_from
+from rtdssp.monitor.averages import above_noise, at_their_peaks, current_map, removal_from
 from rtdssp.monitor.history import History
 from rtdssp.monitor.kept import SourceMap
 from rtdssp.monitor.layout import Layout
@@ -70,6 +70,8 @@ def test_the_patterns_of_an_average_span_its_artifact():
     (average,) = offline(spine.info, spine.blocks(), events=TRIGGER)[1].averages
     patterns = removal_from(average, layout_of("msg120"))
     left = spine.artifact - patterns @ np.linalg.pinv(patterns) @ spine.artifact
+    strongest = at_their_peaks(patterns, average, layout_of("msg120"))[:, 0]
+    assert np.abs(strongest).max() == pytest.approx(np.abs(spine.artifact).max(), rel=0.2, abs=0)
     assert patterns.shape == (120, average.rank)
     assert np.linalg.norm(left) < 0.1 * np.linalg.norm(spine.artifact)
 

@@ -11,6 +11,7 @@ from rtdssp.geometry.model import build_model
 from rtdssp.report import figures
 from rtdssp.report.page import write_report
 from rtdssp.report.summary import Summary
+from rtdssp.service.history import History
 from rtdssp.service.processor import Report
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.model import Block, Channel, StreamInfo
@@ -28,8 +29,9 @@ def summary_of(magnetometers, gradiometers):
     info = replace(info, measurement={"lowpass": 40.0, "dev_head_t": None, "dig": None, "projs": []})
     noise = np.random.default_rng(0).standard_normal((306, 1800))
     raw = Block(2e-12 * sosfilt(butter(8, 40, fs=600, output="sos"), noise), np.arange(1800) / 600)
-    summary = Summary(info, build_model(info.names, sensors), len(raw))
-    summary.add(raw, replace(raw, data=raw.data / np.where(is_mag, magnetometers, gradiometers)), Report())
+    summary = Summary(info, build_model(info.names, sensors), History(600.0), len(raw))
+    summary.history.take_in(raw)
+    summary.add(0, raw, replace(raw, data=raw.data / np.where(is_mag, magnetometers, gradiometers)), Report())
     return summary
 
 

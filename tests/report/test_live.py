@@ -1,5 +1,6 @@
 """The report of a live measurement, from a real service on real sockets."""
 
+import re
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
@@ -41,14 +42,18 @@ def play(service, source, info, blocks):
 
 def test_each_stream_gets_a_report_with_its_notes_and_no_file_is_replaced(tmp_path, read_page):
     with reported(tmp_path / "r.html") as (service, source):
-        play(service, source, replace(sample().info, name="<b>MEG"), sample().blocks(20))
+        play(service, source, replace(sample().info, name="<b>MEG"), [sample().block(epoch=1.8e9)])
         service.command(Command("note", text=NOTE)).result(PATIENCE)
         (tmp_path / "2-r.html").write_text("keep")
         play(service, source, replace(sample().info, sfreq=1200.0), [sample().block(0, 10)])
     first, second = read_page(tmp_path / "r.html"), read_page(tmp_path / "3-r.html")
-    assert "<b>MEG 2.0 s at 600 Hz" in first.text and f"2.0 s Note: {NOTE}" in first.text
+    assert "<b>MEG 2.0 s at 600 Hz" in first.text and re.search(
+        f"2.0 s .{{8,15}} Note: {re.escape(NOTE)}", first.text
+    )
     ratios = sample().data[:151].std(axis=1) / np.hypot(sample().signal.std(axis=1), 20e-15)
     assert abs(float(first.tiles["Suppression"].split()[0]) - 20 * np.log10(np.median(ratios))) < 1.5
+    assert "source is gone" in first.text and "CHANGED" not in first.text and "Unix time" in first.text
+    assert "Unix time" not in second.text
     assert "The stream has CHANGED" in second.text and "before the filter had settled" in second.text
     assert (tmp_path / "2-r.html").read_text() == "keep" and not service.failed_to_save
 
@@ -60,14 +65,31 @@ def test_the_last_trial_is_in_the_average(tmp_path, read_page):
     assert page.tiles["Trials"] == "12 0 rejected" and "The current at the peak" in page.figures
 
 
-def test_a_report_that_falls_behind_holds_up_no_sample_and_says_so(tmp_path, read_page, monkeypatch):
+def test_a_report_that_falls_behind_holds_up_no_sample_and_loses_no_note_or_time(
+    tmp_path, read_page, monkeypatch
+):
     release, add = threading.Event(), Summary.add
     monkeypatch.setattr(Summary, "add", lambda *arguments: release.wait(PATIENCE) and add(*arguments))
     monkeypatch.setattr(live, "_MAX_BYTES", 100_000)
-    with reported(tmp_path / "r.html") as (service, source):
-        play(service, source, sample().info, sample().blocks(20))
+    scene, name = sample(n_times=3000), sample().info.names[4]
+    with reported(tmp_path / "r.html") as (service, source), Sender(source, scene.info) as sender:
+
+        def step(start, stop, *commands):
+            total = service.status().counts.samples_out + stop - start
+            sender.send(*scene.blocks(20, start, stop))
+            wait_for(lambda: service.status().counts.samples_out == total)
+            for command in commands:
+                service.command(command).result(PATIENCE)
+
+        step(0, 900, Command("bypass-on"))
+        step(900, 1200, Command("bypass-off"))
+        step(1800, 2400, Command("note", text="aura"), Command("mark-bad", name))
         release.set()
-    assert "too busy" in read_page(tmp_path / "r.html").text
+        step(2400, 3000)
+    text = re.sub(r" \d\d:\d\d:\d\d", "", read_page(tmp_path / "r.html").text)
+    assert "4.0 s at 600 Hz" in text and "too busy" in text and "bypassed for 500 ms" in text
+    assert "1.5 s 1.5 s The operator switched Bypass on" in text and "3.0 s 4.0 s Note: aura" in text
+    assert "2.0 s 2.0 s A gap of 1.0 s" in text and "left out of the filter from 3.0 s to the end" in text
 
 
 def test_skipped_samples_are_told_of_in_the_report_and_seldom_in_the_log(
@@ -79,7 +101,7 @@ def test_skipped_samples_are_told_of_in_the_report_and_seldom_in_the_log(
     with reported(tmp_path / "r.html") as (service, source), Sender(source, sample().info) as sender:
         sender.send(*sample().blocks(60))
         wait_for(lambda: service.status().counts.samples_out == 600)
-    assert "skipped about 1.0 s" in read_page(tmp_path / "r.html").text
+    assert "skipped 1.0 s" in read_page(tmp_path / "r.html").text
     assert caplog.text.count("over the latency budget") == 1
 
 

@@ -17,6 +17,7 @@ from rtdssp.geometry.model import build_model
 from rtdssp.report.page import write_report
 from rtdssp.report.summary import Summary
 from rtdssp.service.head.track import HeadTrack
+from rtdssp.service.history import History
 from rtdssp.service.processor import Report
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.sensors import described_sensors
@@ -69,7 +70,7 @@ def test_the_headlines_are_those_of_the_settled_filter_and_the_data_is_unchanged
     np.testing.assert_allclose(peaks, [first, second], rtol=0.006)
     assert page.tiles["Components"].startswith("2 ") and "window 7 s" in page.text
     assert "gap-tolerance 0.025 s" in page.text and "low-pass" not in page.text
-    assert "The source space is the whole helmet, because the data has no head position." in page.text
+    assert "the source space, which is the whole helmet, because the data has no head position." in page.text
     assert {"L", "R"} <= page.figures["The field map and time course of component 1"]
     assert "Component 2." in page.text and "The field map and time course of component 2" in page.figures
 
@@ -119,27 +120,30 @@ def test_a_file_of_epochs_shows_its_averages(tmp_path, read_page):
     assert page.tiles["Sensors cleaned"].endswith("1 bad, 0 outlying") and "the whole helmet" in page.text
 
 
-def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page):
+def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page, feed):
     info, block = replace(sample().info, history=FilterSettings().history()), sample().block()
     model, track = build_model(info.names, described_sensors(info)), HeadTrack()
-    summary, kept = Summary(info, model, len(block)), np.ones(len(model.points))
-    kept[11], cleaned = 0.25, sample().signal / sample().signal.std(axis=1, keepdims=True) * 1e-13
+    summary, kept = Summary(info, model, History(600.0), len(block)), np.ones(len(model.points))
+    corner = model.points.sum(axis=1).argmax()
+    kept[corner], cleaned = 0.25, sample().signal / sample().signal.std(axis=1, keepdims=True) * 1e-13
     cleaned[4] *= 5
     state = Report(
         2, kept=0.9, kept_by_point=kept, patterns=sample().interference[:, 1:3], reasons=(NOTE,) * 2
     )
-    summary.add(block, replace(block, data=cleaned), state)
+    feed(summary, block, replace(block, data=cleaned), state)
     for time in (0.0, 1.0, 1.5):
         track.add(time, mne.transforms.translation(z=0.008 * time))
-    summary.finish(replace(state, doubtful=((0.0, 0.5), (1.0, 1.7))), track, 0.005)
+    summary.history.doubtful = (0.0, 0.5), (1.0, 1.7)
+    summary.finish(state, track, 0.005)
     write_report(tmp_path / "r.html", summary, "title", [], [])
     page = read_page(tmp_path / "r.html")
     assert page.tiles["Head movement"] == "12.0 mm the limit is 5 mm" and f"Reason: it {NOTE}." in page.text
-    place = ", ".join(str(round(1e3 * value)).replace("-", "−") for value in model.points[11])
-    assert f"25 % at the worst, which is at ({place}) mm" in page.text
+    assert "one at the worst place 25 %, which is at the upper right front of the brain" in page.text
+    assert "Read the result with care: some signal may have gone" in page.text
+    assert "from 1.0 s to 1.7 s and the head moved by 12 mm" in page.text
     assert {"Kept (%)", "Head (mm)"} <= page.figures["Peak field, components and signal kept over time"]
     assert page.tiles["Signal kept"] == "90 % 25 % at the worst place"
-    assert "lowest over time is 90 %" in page.text and "In amber stretches, 1.2 s in all" in page.text
+    assert "the typical place keeps 90 %" in page.text and "In amber stretches, 1.2 s in all" in page.text
     views = {"From above", "From the right", "Back to front (mm)"}
     assert views <= page.figures["The signal kept at each point of the source space"]
     assert (

@@ -15,7 +15,7 @@ from support.streams import PATIENCE, Receiver, Sender, counting_block, new_addr
 from rtdssp.recordings.xdf import XdfSink
 from rtdssp.service.budget import Budget, Pace
 from rtdssp.service.intake import Intake
-from rtdssp.service.processors.cleaner import Cleaner
+from rtdssp.service.processors.streaming import StreamingFilter
 from rtdssp.service.recorder import Recorder
 
 
@@ -147,13 +147,13 @@ def test_a_hung_disk_holds_a_bounded_queue_and_never_the_caller(tmp_path):
 def test_what_hardware_sends_while_the_filter_is_being_built_is_cleaned_and_recorded(
     transport, tmp_path, monkeypatch
 ):
-    source, sent, build = new_address(transport), threading.Event(), Cleaner.__init__
+    source, sent, build = new_address(transport), threading.Event(), StreamingFilter.__init__
 
     def slow_build(*arguments, **options):
         assert sent.wait(PATIENCE)
         build(*arguments, **options)
 
-    monkeypatch.setattr(Cleaner, "__init__", slow_build)
+    monkeypatch.setattr(StreamingFilter, "__init__", slow_build)
     monkeypatch.setattr("rtdssp.service.budget._BACKLOG_TIME", PATIENCE)
     with (
         running(source, tmp_path / "clean.xdf", max_latency=0.05) as service,

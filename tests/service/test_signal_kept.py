@@ -13,9 +13,9 @@ from support.service import sample
 from support.stimulation import TRIGGER, offline, stimulation
 from support.streams import wait_for
 
-from rtdssp.service.changes import Changes
+from rtdssp.service.history import History
+from rtdssp.service.narrator import Narrator
 from rtdssp.service.processor import Command, Report
-from rtdssp.service.processors.doubtful import DoubtfulStretches
 from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.model import Block
@@ -25,7 +25,9 @@ HARMFUL = {"n-signal": 4, "threshold": 0.5}
 
 def processed(live=False, **settings):
     """Return the processor after the sample recording, and its report after each block."""
-    processor = prepare_processor(FilterSettings.parse(settings), [] if live else None)(sample().info)
+    processor = prepare_processor(FilterSettings.parse(settings), [] if live else None)(
+        sample().info, History(600.0)
+    )
     reports = []
     for block in sample().blocks(30):
         processor.take_in(block)
@@ -46,7 +48,7 @@ def kept_by(matrix, leadfield):
 def test_kept_is_what_the_filter_does_to_the_lead_field(settings):
     processor, _ = processed(**settings)
     processor.finish()
-    report, matrix = processor.report(), processor.filter.matrix
+    report, matrix = processor.report(), processor.filter.engine.matrix
     left_out = np.isin(processor.model.names, list(report.bads))
     matrix[left_out] = np.eye(151)[left_out]
     expected = kept_by(matrix, processor.model.leadfield)
@@ -66,17 +68,19 @@ def test_a_sound_filter_never_warns_while_it_starts():
 def test_the_start_is_in_doubt_for_a_while_and_the_record_says_when():
     processor, reports = processed()
     assert reports[4].in_doubt and not reports[-1].in_doubt
-    assert json.loads(processor.record())["doubtful"] == [pytest.approx(*processor.filter.doubtful, abs=1e-3)]
+    assert json.loads(processor.record())["doubtful"] == [
+        pytest.approx(*processor.filter.engine.doubtful, abs=1e-3)
+    ]
 
 
-def test_doubtful_stretches_keep_their_place_in_the_stream_after_a_skip():
-    doubts = DoubtfulStretches(100.0)
-    doubts.take_in(500)
-    doubts.follow(500, ((0.0, 1.5),))
-    doubts.take_in(300)  # which the filter never sees
-    doubts.take_in(200)
-    doubts.follow(200, ((0.0, 1.5), (6.5, 7.5)))
-    assert doubts.stretches == ((0, 1.5), (9.5, 10)) and doubts.is_open
+def test_doubtful_stretches_keep_their_place_in_the_stream_after_a_skip(monkeypatch):
+    processor = prepare_processor(FilterSettings(), [])(sample().info, History(600.0))
+    first, skipped, last = sample().block().split([600, 900])
+    for block, own in ((first, ((0.0, 0.5),)), (skipped, None), (last, ((0.0, 0.5), (1.25, 2.5)))):
+        monkeypatch.setattr(processor.filter, "doubts", lambda own=own: own)
+        processor.take_in(block)
+        processor.process(block, hurry=False) if own else processor.skip(block)
+    assert processor.history.doubtful == ((0, 0.5), (1.75, 2)) and processor.report().in_doubt
 
 
 def test_a_harmful_setting_warns_until_the_filter_is_reset():
@@ -90,11 +94,11 @@ def test_a_harmful_setting_warns_until_the_filter_is_reset():
 
 
 def test_a_warning_that_comes_and_goes_is_logged_ever_less_often(caplog):
-    changes = Changes()
+    history = Narrator(600.0).history
     with caplog.at_level(logging.INFO):
         for _ in range(100):
-            changes.tell(Report(signal_warning="only 50 % is kept"))
-            changes.tell(Report())
+            history.follow(Report(signal_warning="only 50 % is kept"))
+            history.follow(Report())
     assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"] * 7
 
 
@@ -113,7 +117,7 @@ def test_references_that_see_the_sources_are_warned_of():
 
 def test_ssp_tells_its_cost_before_the_first_sample():
     settings = FilterSettings.parse({"method": "ssp", "artifact": "point:0,0.05,-0.3"})
-    processor = prepare_processor(settings)(sample().info)
+    processor = prepare_processor(settings)(sample().info, History(600.0))
     report = processor.report()
 
     processor.process(sample().block(0, 1), hurry=False)

@@ -142,7 +142,7 @@ def test_the_operator_resets_the_average_and_a_changed_stream_does_not_lose_it(t
     ):
         sender.send(*blocks[:4])
         wait_for(lambda: n_averaged(service) == 4)
-        assert service.processor.filter is None and '"1": 4 trials' in str(service.status())
+        assert '"1": 4 trials' in str(service.status())
         for command in (Command("reset-average"), Command("mark-bad", name)):
             service.command(command).result(PATIENCE)
         sender.send(*blocks[4:])

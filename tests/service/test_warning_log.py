@@ -3,7 +3,7 @@
 import logging
 
 from rtdssp.service import warning_log
-from rtdssp.service.changes import Changes
+from rtdssp.service.narrator import Narrator
 from rtdssp.service.processor import Report
 from rtdssp.service.warning_log import WarningLog
 
@@ -44,14 +44,14 @@ def test_a_flood_pushes_out_closed_warnings_first(monkeypatch):
 
 
 def test_lost_signal_is_warned_of_once_until_it_clears(caplog):
-    changes = Changes()
+    history = Narrator(600.0).history
     with WarningLog() as warnings:
         for percent in (41, 38, 40):
-            changes.tell(Report(signal_warning=f"only {percent} % is kept", bads={"A": "flat"}))
+            history.follow(Report(signal_warning=f"only {percent} % is kept", bads={"A": "flat"}))
         assert [(entry.count, entry.is_open) for entry in warnings.entries()] == [(1, True), (1, True)]
-        changes.tell(Report(kept=0.97))
-        changes.tell(Report(kept=0.98))
+        history.follow(Report(kept=0.97))
+        history.follow(Report(kept=0.98))
         assert [entry.resolved for entry in warnings.entries()] == [True, True]
         assert caplog.text.count("has cleared: 97 %") == caplog.text.count("has cleared") == 1
-        changes.tell(Report(signal_warning="only 12 % is kept"))
+        history.follow(Report(signal_warning="only 12 % is kept"))
     assert (warnings.entries()[-1].count, warnings.entries()[-1].is_open) == (2, True)

@@ -35,6 +35,14 @@ export class Average {
     this.#draw();
   }
 
+  get view() {
+    return byId("condition").value;
+  }
+
+  set view(condition) {
+    byId("condition").value = condition;
+  }
+
   update({ conditions, stream, bads }) {
     const select = byId("condition");
     const names = (conditions ?? []).filter((condition) => condition.accepted).map((condition) => condition.name);

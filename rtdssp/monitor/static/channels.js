@@ -4,6 +4,8 @@ import { byId, element, setText } from "./dom.js";
 
 const HINT = "Tick a channel to show it in a row of its own. A bad channel does not influence the others.";
 
+export const isRecovering = (reason) => reason.startsWith("recovering");
+
 export class Channels {
   #items = [];
 
@@ -38,15 +40,20 @@ export class Channels {
     const wanted = byId("search").value.trim().toLowerCase();
     this.#items.forEach(({ name, cleaned, box, button, remark, item }, row) => {
       box.checked = this.selection.has(row);
-      if (cleaned) setText(remark, bads.has(name) ? `✕ ${bads.get(name)}` : "");
-      setText(button, bads.has(name) ? "Mark good" : "Mark bad");
+      if (cleaned) setText(remark, bads.has(name) ? `${this.#isBad(name) ? "✕" : "↻"} ${bads.get(name)}` : "");
+      setText(button, this.#isBad(name) ? "Mark good" : "Mark bad");
       item.hidden = !`${name} ${bads.has(name) ? "bad" : ""} ${remark.textContent}`.toLowerCase().includes(wanted);
     });
   }
 
+  /** One that is recovering is left out for now, but has been marked good already. */
+  #isBad(name) {
+    return this.state.bads.has(name) && !isRecovering(this.state.bads.get(name));
+  }
+
   async #mark(name) {
-    const bad = this.state.bads.has(name);
-    const refusal = await this.controls.send("command", { action: bad ? "mark-good" : "mark-bad", channel: name });
+    const bad = this.#isBad(name);
+    const { refusal } = await this.controls.send("command", { action: bad ? "mark-good" : "mark-bad", channel: name });
     const done = bad ? `${name} is taken back once it agrees with the others.` : `${name} is marked bad.`;
     setText(byId("channels-note"), refusal || done);
   }

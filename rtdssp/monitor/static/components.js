@@ -17,10 +17,10 @@ export class Components {
     this.state = state;
   }
 
-  update({ removal, rank }) {
+  update({ removal, rank, conditions }) {
     const [state, patterns] = [{ ...this.state }, removal?.patterns ?? []];
     if (!state.layout || !isShown("analysis")) return;
-    const legend = `each with its peak field${removal?.reasons.length ? " and its reason" : ""}`;
+    const legend = `each ${conditions ? "at its peak in the average" : "at its usual size"}${removal?.reasons.length ? ", with its reason" : ""}`;
     const note = patterns.length ? `${patterns.length}, ${legend}` : rank ? "this method gives no maps" : "nothing is removed";
     setText(byId("components-note"), note);
     byId("cosines-card").hidden = !removal?.cosines.length;

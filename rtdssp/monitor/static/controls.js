@@ -4,7 +4,7 @@ import { isOutage, post } from "./api.js";
 import { byId, isPressed, setPressed, setText } from "./dom.js";
 
 const TIMEOUT = 15000;
-const SHOWN = { done: 3000, refused: 10000 };
+const SHOWN = { done: 6000, refused: 10000 };
 
 export class Controls {
   #timer = 0;
@@ -18,11 +18,12 @@ export class Controls {
     byId("freeze").onclick = () => this.#run(isPressed("freeze") ? "resume" : "freeze");
     byId("reset").onclick = () => {
       const lost = `what the filter has learned${this.#locked ? ", and every trial" : ""}`;
-      this.#confirm("reset", `Forget ${lost}? Interference passes until it has learned again.`, "Reset");
+      const thaws = isPressed("freeze") ? " This also ends Freeze." : "";
+      this.#confirm("reset", `Forget ${lost}? Interference passes until it has learned again.${thaws}`, "Reset");
     };
     byId("reset-average").onclick = () => this.#confirm("reset-average", "Discard every trial averaged so far?", "Reset");
     for (const what of ["filter", "average"]) {
-      byId(`save-${what}`).onclick = () => this.#run(`save-${what}`, `The ${what} is saved, under a new name.`);
+      byId(`save-${what}`).onclick = () => this.#run(`save-${what}`);
     }
     byId("record").onclick = () => {
       if (!this.#recording) return this.#run("start-recording");
@@ -47,21 +48,21 @@ export class Controls {
     setText(byId("record"), this.#recording ? "Stop" : "Start");
   }
 
-  /** Return why the request failed, or nothing. */
+  /** Return the `refusal` if the request failed, or else what the service says that it has `done`. */
   async send(route, content) {
     try {
-      const { refusal } = await post(route, content, TIMEOUT);
-      return refusal && `Not done: ${refusal}`;
+      const { refusal, done = "" } = await post(route, content, TIMEOUT);
+      return { refusal: refusal && `Not done: ${refusal}`, done };
     } catch (error) {
-      if (isOutage(error)) return "The service did not answer.";
+      if (isOutage(error)) return { refusal: "The service did not answer." };
       throw error;
     } finally {
       this.changed();
     }
   }
 
-  async #run(action, done = "", more = {}) {
-    const refusal = await this.send("command", { action, ...more });
+  async #run(action, more = {}) {
+    const { refusal, done } = await this.send("command", { action, ...more });
     const [outcome, className] = [byId("outcome"), refusal ? "refused" : "done"];
     Object.assign(outcome, { textContent: refusal || done, hidden: !(refusal || done), className });
     clearTimeout(this.#timer);
@@ -74,7 +75,7 @@ export class Controls {
     const text = byId("note").value.trim();
     if (!text) return;
     byId("note").value = "";
-    if (!(await this.#run("note", `Noted: ${text}`, { text }))) byId("note").value ||= text;
+    if (!(await this.#run("note", { text }))) byId("note").value ||= text;
   }
 
   #confirm(action, question, answer) {

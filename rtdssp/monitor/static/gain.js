@@ -33,6 +33,16 @@ export class Gain {
     this.#sizes.clear();
   }
 
+  /** The sizes that the operator has set, if any. */
+  get view() {
+    return isPressed("fit") ? null : [...this.#sizes];
+  }
+
+  set view(sizes) {
+    setPressed("fit", !sizes);
+    this.#sizes = new Map(sizes);
+  }
+
   /** Judge afresh, unless the operator has set the gain. */
   refit() {
     if (isPressed("fit")) this.reset();

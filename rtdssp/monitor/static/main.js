@@ -16,6 +16,7 @@ import { Selection } from "./selection.js";
 import { showAlerts, showTiles } from "./summary.js";
 import { Timeline } from "./timeline.js";
 import { Traces } from "./traces.js";
+import { keepView } from "./view.js";
 import { Warnings } from "./warnings.js";
 
 const GONE = {
@@ -39,6 +40,7 @@ const channels = new Channels(state, selection, controls);
 const average = new Average(state);
 const analysis = new Analysis(state);
 const components = new Components(state);
+const restoreView = keepView(state, [selection, traces.gain, average]);
 
 async function begin(id) {
   const layout = await get("layout", { stream: id }, LAYOUT_TIMEOUT);
@@ -70,6 +72,7 @@ async function follow() {
     }
     showTiles(status, state, average.update(status));
     components.update(status);
+    restoreView();
   } catch (error) {
     showAlerts([error instanceof Unauthorised ? LOCKED : GONE]);
     controls.update(null);

@@ -11,6 +11,8 @@ const OVERLAID = 0.3; // the opacity of one trace among a region's
 const REACH = 2; // lanes that a trace may cross, so that one wild channel does not cover them all
 const SMALLEST_NAME = 8; // pixels
 const NOTE = "rtdssp/note ";
+const FAULT = /^(BAD_|rtdssp\/(gap|clock-reset|skipped|lost|source-gone|bypass-on|uncleaned|interference-left))/i;
+const UNSHOWN = /^rtdssp\/(end-)?uncleaned (bypass|skipped)/; // another marker says the same
 
 const raster = new Raster();
 
@@ -93,23 +95,24 @@ function drawAxis(plot, x, bottom, { end, span }, origin, sfreq) {
 /** Where labels would overlap, a note's comes first. */
 function drawMarkers(plot, markers, x, bottom) {
   const { pen, em, width } = plot;
-  const labelled = markers.map(([sample, text]) => ({
+  const labelled = markers.filter(([, text]) => !UNSHOWN.test(text)).map(([sample, text]) => ({
     at: x(sample),
+    ink: text.startsWith(NOTE) ? "warn" : FAULT.test(text) ? "bad" : text.startsWith("rtdssp/") ? "muted" : "good",
     isNote: text.startsWith(NOTE),
     label: text.startsWith(NOTE) ? text.slice(NOTE.length) : text.replace(/^(BAD_)?rtdssp\//, ""),
   }));
   const taken = [];
   pen.globalAlpha = markers.length > width / (2 * em) ? 0.35 : 0.8;
-  for (const { at, isNote } of labelled) plot.rule(at, 0, at, bottom, isNote ? "warn" : "good", isNote ? 2 : 1);
+  for (const { at, ink, isNote } of labelled) plot.rule(at, 0, at, bottom, ink, isNote ? 2 : 1);
   pen.globalAlpha = 1;
-  for (const { at, isNote, label } of labelled.toSorted((a, b) => b.isNote - a.isNote)) {
+  for (const { at, ink, isNote, label } of labelled.toSorted((a, b) => b.isNote - a.isNote)) {
     const text = shortened(plot, label, width / 2);
     const length = pen.measureText(text).width + 0.6 * em;
     const left = Math.min(at, width - length);
     const line = [0, 1, 2].slice(0, isNote ? 3 : 1).find((n) => !taken.some(([m, from, to]) => m === n && left < to && left + length > from));
     if (line === undefined) continue;
     taken.push([line, left, left + length]);
-    pen.fillStyle = colour(isNote ? "warn" : "good");
+    pen.fillStyle = colour(ink);
     pen.fillRect(left, 1.25 * em * line, length, 1.2 * em);
     plot.text(text, left + 0.3 * em, (1.25 * line + 0.63) * em, "left", "card");
   }

@@ -38,6 +38,16 @@ export class Selection extends EventTarget {
     this.changed();
   }
 
+  get view() {
+    return [byId("region").value, byId("sensor-kind").value, isPressed("beside"), this.#chosen, this.#beside];
+  }
+
+  set view([region, kind, isBeside, chosen, beside]) {
+    [byId("sensor-kind").value, this.#chosen, this.#beside] = [kind, chosen, beside];
+    setPressed("beside", isBeside);
+    this.open(region);
+  }
+
   changed() {
     const { layout, bads } = this.state;
     if (!layout) return;

@@ -1,5 +1,6 @@
 // What is read from across the room: the banner and the tiles.
 
+import { isRecovering } from "./channels.js";
 import { byId, element, setText } from "./dom.js";
 import { counted, hertz, percent, plain, whole } from "./numbers.js";
 
@@ -35,11 +36,13 @@ export function showTiles(status, { layout, worst }, condition) {
   const least = worst ? `least ${percent(worst.kept)}, ${worst.name}` : "median of all sources";
   if (status.at_risk) tile("keeping", `✕ ${percent(status.kept)}`, least, "bad");
   else if (status.kept === null) tile("keeping", "Unknown", "this method does not tell", "off");
+  else if (status.learning) tile("keeping", percent(status.kept), "still learning", "off");
   else if (status.in_doubt && !status.bypassed) tile("keeping", percent(status.kept), "IN DOUBT for now", "warn");
   else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
 
-  const [bad, missed] = [status.bads.length, layout?.uncleaned.length];
-  const faults = [missed && `${counted(missed, "sensor")} NOT CLEANED`, bad && counted(bad, "bad channel")].filter(Boolean);
+  const recovering = status.bads.filter(([, reason]) => isRecovering(reason)).length;
+  const [bad, missed] = [status.bads.length - recovering, layout?.uncleaned.length];
+  const faults = [missed && `${counted(missed, "sensor")} NOT CLEANED`, bad && counted(bad, "bad channel"), recovering && `${recovering} recovering`].filter(Boolean);
   const count = counted(status.removal?.patterns.length ?? status.rank, "component");
   tile("removing", count, faults.join(" · ") || "no bad channel", status.bypassed ? "off" : "");
   byId("removing").querySelector("p").classList.toggle("warn", faults.length > 0);
@@ -58,24 +61,26 @@ export function showTiles(status, { layout, worst }, condition) {
   showRecordings(status, layout);
 }
 
-function showFlow({ counts, rate, alerts }) {
+function showFlow({ counts, rate, alerts, bypassed }) {
   const total = counts.gaps + counts.samples_skipped;
   losses = { total, time: total > losses.total ? performance.now() : losses.time };
   const detail = `${hertz(rate)} · ${counted(counts.gaps, "gap")} · ${whole(counts.samples_skipped)} skipped`;
   if (alerts.some((alert) => alert.stale)) setText(byId("flow").querySelector("p"), detail);
   else if (performance.now() - losses.time < LOSS_SHOWN) tile("flow", "▲ Dropouts", detail, "warn");
-  else tile("flow", "● Live", detail, "good");
+  else tile("flow", "● Live", detail, total || bypassed ? "" : "good");
+  byId("flow").querySelector("p").classList.toggle("warn", total > 0);
 }
 
-function showRecordings({ recordings, can_record: canRecord }, layout) {
+function showRecordings({ recordings, can_record: canRecord, bypassed }, layout) {
   if (!canRecord) return tile("recording", "Off", "the settings name no file", "off");
   if (!recordings.length) return tile("recording", "■ Stopped", "no file is being written", "warn");
-  const names = recordings.map(({ path }) => path.split(/[\\/]/).at(-1)).join(", ");
+  const names = recordings.map(({ path, file }) => (file || path).split(/[\\/]/).at(-1)).join(", ");
   if (recordings.some(({ problem }) => problem)) return tile("recording", "✕ Failing", names, "bad");
-  const seconds = Math.floor(Math.min(...recordings.map((file) => file.n_written)) / (layout?.sfreq ?? Infinity));
+  const seconds = Math.floor(Math.min(...recordings.map((file) => file.n_in_file)) / (layout?.sfreq ?? Infinity));
   const lost = Math.max(...recordings.map((file) => file.n_lost));
   const clock = `● ${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}`;
-  tile("recording", clock, lost ? `${counted(lost, "sample")} lost · ${names}` : names, lost ? "warn" : "good");
+  const faults = [lost && `${counted(lost, "sample")} lost`, bypassed && "NOT CLEANED"].filter(Boolean);
+  tile("recording", clock, [...faults, names].join(" · "), faults.length ? "warn" : "good");
 }
 
 function meter(id, share) {

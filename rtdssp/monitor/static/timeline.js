@@ -1,6 +1,7 @@
 // Which stretch of time the traces show: live, or paused, scrolled and zoomed. Times here are sample numbers.
 
 import { byId, setOptions, setPressed, setText } from "./dom.js";
+import { listenForKeys } from "./keys.js";
 import { duration, hertz } from "./numbers.js";
 
 const SPANS = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 60];
@@ -29,9 +30,9 @@ export class Timeline extends EventTarget {
     byId("scroll").oninput = () => this.#moveTo(Number(byId("scroll").value));
     for (const canvas of [byId("left"), byId("right")]) {
       canvas.onpointerdown = (event) => this.#press(canvas, event);
-      canvas.onkeydown = (event) => this.#key(canvas, event);
       canvas.addEventListener("wheel", (event) => this.#turn(canvas, event), { passive: false });
     }
+    listenForKeys(this.#keys(byId("right")));
   }
 
   /** The samples on show. */
@@ -89,6 +90,7 @@ export class Timeline extends EventTarget {
 
   /** Keep the sample `about` where it is on the screen, or else bring the cursor to the middle. */
   #zoom(index, about) {
+    if (!this.state.layout) return;
     const [select, before] = [byId("span"), this.#span];
     select.selectedIndex = Math.min(Math.max(index, 0), select.length - 1);
     this.#span = select.value * this.state.layout.sfreq;
@@ -127,9 +129,9 @@ export class Timeline extends EventTarget {
     this.#wheel = 0;
   }
 
-  #key(canvas, event) {
-    if (!this.end || event.ctrlKey || event.metaKey || event.altKey) return;
+  #keys(canvas) {
     const step = (direction) => {
+      if (!this.end) return;
       this.#pause(true);
       const moved = this.cursor === null ? this.end - this.#span / 2 : this.cursor + direction * Math.max(this.#span / canvas.clientWidth, 1);
       this.place(Math.min(Math.max(Math.round(moved), this.#oldest), this.held - 1));
@@ -139,7 +141,7 @@ export class Timeline extends EventTarget {
       this.#pause(true);
       this.#moveTo(this.end + 0.8 * direction * this.#span);
     };
-    const action = {
+    return {
       " ": () => this.#pause(this.held === null),
       ArrowLeft: () => step(-1),
       ArrowRight: () => step(1),
@@ -148,10 +150,7 @@ export class Timeline extends EventTarget {
       ArrowUp: () => this.#zoom(byId("span").selectedIndex - 1),
       ArrowDown: () => this.#zoom(byId("span").selectedIndex + 1),
       Escape: () => this.place(null),
-    }[event.key];
-    if (!action) return;
-    event.preventDefault();
-    action();
+    };
   }
 
   #describe() {

@@ -15,7 +15,7 @@ const TIMEOUT = 30000; // a minute of a large array, filtered, takes seconds
 export class Traces {
   #plots = [new Plot("left"), new Plot("right")];
   #names = new Plot("names");
-  #gain = new Gain(() => this.#draw());
+  gain = new Gain(() => this.#draw());
   #frame = null;
 
   constructor(state, selection, timeline) {
@@ -35,7 +35,7 @@ export class Traces {
 
   reset() {
     this.#frame = null;
-    this.#gain.reset();
+    this.gain.reset();
     offerFilters(this.state.layout.sfreq);
     for (const plot of [...this.#plots, this.#names]) plot.say("");
   }
@@ -61,7 +61,7 @@ export class Traces {
     const values = goesOn ? appended(earlier.values, reply.values) : reply.values;
     const [left, places] = [choice.left, new Map(rows.map((row, k) => [row, k]))];
     const traces = values.map((kind) => kind.map(centred));
-    if (JSON.stringify(choice) !== JSON.stringify(this.#frame?.choice)) this.#gain.refit();
+    if (JSON.stringify(choice) !== JSON.stringify(this.#frame?.choice)) this.gain.refit();
     this.#frame = { ...reply, key, choice, lanes, left, values, span: count * width, end: reply.stop * width };
     this.#frame.trace = (pane, row) => traces[pane][places.get(row)];
     this.timeline.arrived(this.#frame);
@@ -72,7 +72,7 @@ export class Traces {
     const [frame, { layout }, timeline] = [this.#frame, this.state, this.timeline];
     if (!frame) return;
     const kinds = [frame.left, "cleaned"];
-    const scales = this.#gain.scales(frame, kinds, layout, timeline.held === null);
+    const scales = this.gain.scales(frame, kinds, layout, timeline.held === null);
     Object.assign(byId("left-title"), { className: frame.left, textContent: frame.left === "raw" ? "Raw" : "Removed" });
     const [origin, { cursor }] = [timeline.held ?? frame.end, timeline];
     this.#plots.forEach((plot, pane) => {

@@ -10,7 +10,7 @@ from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.preflight.trial import Trial
 from rtdssp.service.preflight.verdict import Verdict
-from rtdssp.service.processor import Processor
+from rtdssp.service.processors.base import Processor
 from rtdssp.service.settings.fields import RunSettings
 from rtdssp.streams.sensors import is_meg
 from rtdssp.streams.units import SHOWN_UNITS, to_si

@@ -1,7 +1,6 @@
 """A few seconds of the real stream through the real filter, with nothing published or saved."""
 
 import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -10,7 +9,9 @@ from numba.core import event as numba_event
 from rtdssp.errors import UserError
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.intake import Intake
-from rtdssp.service.processor import Processor
+from rtdssp.service.narrator import Narrator
+from rtdssp.service.processors.base import Processor
+from rtdssp.service.processors.selection import MakeProcessor
 from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block, Source, StreamInfo
 
@@ -48,7 +49,7 @@ class _Compiling(numba_event.Listener):
 
 def listen(
     source: Source,
-    make_processor: Callable[[StreamInfo], Processor],
+    make_processor: MakeProcessor,
     head: HeadTracker,
     gap_tolerance: float,
     seconds: float,
@@ -71,7 +72,7 @@ def listen(
                     trial, n_times = Trial(event), 0
                     head.begin(event)
                     try:
-                        trial.processor = make_processor(event)
+                        trial.processor = make_processor(event, Narrator(event.sfreq).history)
                     except UserError as error:
                         trial.refusal = str(error)
                     deadline = now() + _SILENCE

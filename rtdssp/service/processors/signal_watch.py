@@ -1,78 +1,76 @@
 """Keeping an eye on what a filter removes, and on how much signal it keeps, beside the samples' path."""
 
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 from rtdssp.averaging.cost import signal_warning
 from rtdssp.engine.findings import Findings
-from rtdssp.service.processors.record import Record
+from rtdssp.service.processor import Report
+from rtdssp.service.processors.filter import Filter
 from rtdssp.streams.clock import now
 
-#: Describes the filter as it was when this function was made. Any thread may call it.
-Description = Callable[[], Findings | None]
-
 _INTERVAL = 0.25  # seconds between two looks
-_HOLD = 2.0  # seconds of data for which a warning outlasts its cause, so that it can be read
+_HOLD = 2.0  # seconds of live data for which a warning outlasts its cause, so that it can be read
 
 
 class SignalWatch:
-    """Looks at the filter a few times a second. On a live stream the work is left to another thread.
+    """Looks at a live filter a few times a second, in another thread. A recording's, on demand."""
 
-    ``is_settled`` tells whether the filter has learned enough for a warning to mean something.
-    """
-
-    def __init__(
-        self,
-        describe: Callable[[], Description],
-        is_settled: Callable[[], bool],
-        record: Record,
-        method: str,
-        sfreq: float,
-        live: bool,
-    ) -> None:
-        self.findings: Findings | None = None
-        self.warning = ""
-        self._describe, self._is_settled, self._record = describe, is_settled, record
-        self._method, self._sfreq = method, sfreq
+    def __init__(self, filter: Filter, method: str, sfreq: float, live: bool) -> None:
+        #: Samples since the start or a reset.
+        self.n_learned: float = 0
+        self._filter, self._method, self._sfreq, self._hold = filter, method, sfreq, live * _HOLD * sfreq
+        self._findings: Findings | None = None
+        self._warning = ""
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="signal") if live else None
         self._pending: tuple[Future[Findings | None], bool] | None = None
-        self._n_times = self._n_seen = self._held_until = 0
-        self._looked = now()
+        self._is_stale, self._held_until, self._looked = False, 0.0, now()
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the filter has learned enough for a warning to mean something."""
+        return self._filter.is_settled(self.n_learned / self._sfreq)
 
     def count(self, n_times: int) -> None:
-        self._n_times += n_times
+        self.n_learned, self._is_stale = self.n_learned + n_times, True
 
     def keep_up(self) -> None:
-        """Take a look if one is due. Live, this never waits, and its result comes with a later call."""
-        if self._pending is not None:
-            future, is_settled = self._pending
-            if not future.done():
-                return
-            self._pending = None
+        """Take a look if one is due. This never waits, so its result may come with a later call."""
+        if not self._filter.is_slow_to_describe:
+            self.look()
+            return
+        if self._pending is not None and self._pending[0].done():
+            (future, is_settled), self._pending = self._pending, None
             self._take(future.result(), is_settled)
-        n_new = self._n_times - self._n_seen
-        if self._thread is None:
-            if n_new >= _INTERVAL * self._sfreq:
-                self.look()
-        elif n_new and now() - self._looked >= _INTERVAL:
-            self._n_seen, self._looked = self._n_times, now()
-            self._pending = self._thread.submit(self._describe()), self._is_settled()
+        if self._thread and self._is_stale and not self._pending and now() - self._looked >= _INTERVAL:
+            self._is_stale, self._looked = False, now()
+            self._pending = self._thread.submit(self._filter.describe()), self.is_settled
 
     def look(self) -> None:
         """Take a look now, and wait for it."""
-        self._n_seen, self._pending = self._n_times, None
-        self._take(self._describe()(), self._is_settled())
+        self._is_stale, self._pending = False, None
+        self._take(self._filter.describe()(), self.is_settled)
 
     def start_afresh(self) -> None:
-        """The operator has changed the filter, so nothing that was said of the old one holds."""
+        """The filter has been changed, so nothing that was said of the old one holds."""
         self._held_until = 0
-        self.look()
+
+    def added_to(self, state: Report) -> Report:
+        if (findings := self._findings) is None:
+            return state
+        return replace(
+            state,
+            kept=findings.kept.median,
+            kept_by_point=findings.kept.by_point,
+            patterns=findings.patterns,
+            reasons=findings.reasons,
+            signal_warning=self._warning,
+        )
 
     def _take(self, findings: Findings | None, is_settled: bool) -> None:
-        self.findings = findings
+        self._findings = findings
         warning = signal_warning(findings.kept, self._method) if findings and is_settled else ""
-        self._record.note_kept(findings.kept.median if findings else 1.0, warning, is_settled)
         if warning:
-            self._held_until = self._n_times + round(_HOLD * self._sfreq)
-        if warning or self._n_times >= self._held_until:
-            self.warning = warning
+            self._held_until = self.n_learned + self._hold
+        if warning or self.n_learned >= self._held_until:
+            self._warning = warning

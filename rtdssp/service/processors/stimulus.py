@@ -1,4 +1,4 @@
-"""The stimulus-locked processor: trials are averaged, and what the average teaches cleans the stream."""
+"""The stimulus-locked filter: trials are averaged, and what the average teaches cleans the stream."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -17,172 +17,163 @@ from rtdssp.averaging.feed import Complaints
 from rtdssp.averaging.schedule import Averaging, LiveAveraging
 from rtdssp.averaging.snapshots import Snapshots
 from rtdssp.errors import UserError
-from rtdssp.geometry.sensors import Sensors
-from rtdssp.service.processor import Report
-from rtdssp.service.processors.artifact import KnownArtifact
-from rtdssp.service.processors.signal_watch import Description
-from rtdssp.service.processors.subtracting import SubtractingProcessor
-from rtdssp.service.processors.trial_plan import trial_feed
+from rtdssp.service.artifact import KnownArtifact
+from rtdssp.service.history import History, Kind
+from rtdssp.service.processor import Command, Report
+from rtdssp.service.processors.filter import Description
+from rtdssp.service.processors.rows import SensorRows
+from rtdssp.service.processors.subtracting import SubtractingFilter
+from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.settings.fields import FilterSettings
-from rtdssp.streams.model import Block, Sink, StreamInfo
+from rtdssp.service.trial_plan import trial_feed
+from rtdssp.streams.model import Block, Sink
 
 log = logging.getLogger(__name__)
 
 LEAST_TRIALS = 8  # before the end, an average of fewer is too noisy for its filter to be judged
+_HOW_TO_SAVE = "--save-average NAME-ave.fif"
 
 
-class StimulusProcessor(SubtractingProcessor):
+class StimulusFilter(SubtractingFilter):
     """``sinks`` get the averages of a live stream, and are None for a file. ``paths`` name the next file."""
+
+    product = "the average"
 
     def __init__(
         self,
-        info: StreamInfo,
+        rows: SensorRows,
+        history: History,
         settings: FilterSettings,
-        sensors: Sensors | None,
         artifact: KnownArtifact | None,
         sinks: Sequence[Sink] | None,
         paths: Iterator[Path],
     ) -> None:
-        super().__init__(info, settings, sensors, live=sinks is not None)
-        complaints = Complaints()
-        rows = self._rows
+        super().__init__(rows, settings)
+        self._history, self._paths, self._live, self._was_reset = history, paths, sinks is not None, False
+        complaints, info, index = Complaints(), rows.info, rows.index
         if len(references := compensation_rows(info)):
-            rows = np.concatenate([np.arange(len(info.channels))[rows], references])
-        feed = trial_feed(info, rows, settings, complaints)
+            index = np.concatenate([np.arange(len(info.channels))[index], references])
+        feed = trial_feed(info, index, settings, complaints)
         window, fields = feed.window, self._in_our_units(artifact) if artifact else None
         method = self._method(window.n_before)
-        self._averager = Averager(window, self._names, method, settings.reject, fields, complaints)
+        self._averager = Averager(window, rows.names, method, settings.reject, fields, complaints)
         self._averager.mark(self._marked)
         self._is_papers = method.name == "dssp" and bool(method.options.given)
         log.info("averaging from %.4g to %.4g ms about each event", *(1e3 * window.times[[0, -1]]))
         if settings.method in EACH_TRIAL:
             log.info("%s cleans each trial, so the continuous stream passes unchanged", settings.method)
-        self._paths, self._was_reset = paths, False
         self._snapshots = Snapshots(settings.save_average) if settings.save_average and self._live else None
-        self._to_save = "the average" if self._live else None
         self._averaging = (
             Averaging(feed, self._averager, complaints)
             if sinks is None
-            else LiveAveraging(
-                feed, self._averager, complaints, AverageStream(sinks, self.info, self.model.picks)
-            )
+            else LiveAveraging(feed, self._averager, complaints, AverageStream(sinks, info, rows.model.picks))
         )
 
-    def _take_in(self, block: Block) -> None:
-        super()._take_in(block)
-        self._average(block)
-
-    def _average(self, block: Block) -> None:
+    def take_in(self, block: Block) -> None:
         for sample, lesson in self._averaging.take_in(block):
             if lesson.removal is not None and not self._frozen:
                 self._subtractor.install(lesson.removal, sample)
 
-    def finish(self) -> None:
-        super().finish()
-        try:
-            self._averaging.finish()
-            self._watch.start_afresh()
-            self._save_last()
-        finally:
-            if self._snapshots:
-                self._snapshots.close()
+    def is_ready(self) -> bool:
+        return self._subtractor.has_filter
 
-    def _save_last(self) -> None:
-        lesson, settings = self._averaging.latest, self._settings
-        for average in lesson.averages:
-            log.info("average %s, rank %d, kept %.0f %%", average, average.rank, 100 * average.kept)
-        averages = [average for average in lesson.averages if average.n_accepted]
-        self._check_average()
-        if averages and settings.save_average:
-            self._write(lesson, next(self._paths), settings.overwrite)
-        elif averages:
-            log.info("the average is not kept: --save-average NAME-ave.fif would save it")
+    def is_settled(self, seconds: float) -> bool:
+        return self._averaging.has_finished or self._n_trials() >= LEAST_TRIALS
 
-    def _check_average(self) -> None:
-        if problem := self._problem({a.name for a in self._averaging.latest.averages if a.n_accepted}):
-            if not self._live:
-                raise UserError(f"{problem}.")
-            log.warning("%s", problem)
-
-    def _write(self, lesson: Lesson, path: Path, overwrite: bool = False) -> None:
-        averages = [average for average in lesson.averages if average.n_accepted]
-        assert lesson.findings is not None
-        kept = lesson.findings.kept
-        record = self._record.of_one_filter(kept.median, signal_warning(kept, self._settings.method))
-        info = replace(self.info, history=record.as_json())
-        write_averages(path, averages, info, self.model.picks, lesson.bads, overwrite)
-        log.info("wrote %s", path)
-
-    def _snapshot_average(self, snapshots: Snapshots, label: str) -> None:
-        """Save every trial up to now, once the averaging has got this far."""
-
-        def save() -> None:
-            lesson = self._averager.peek()
-            snapshots.save(label, lesson, partial(self._write, lesson))
-
-        self._averaging.then(save)
-
-    def _save_average(self) -> None:
-        if self._snapshots is None:
-            raise UserError(
-                "there is nowhere to save the average. Start the service with --save-average NAME-ave.fif."
-            )
-        if not any(average.n_accepted for average in self._averaging.latest.averages):
-            raise UserError("no trial has been averaged yet, so there is nothing to save.")
-        self._snapshot_average(self._snapshots, "saved")
-
-    def _problem(self, averaged: set[str]) -> str:
-        artifact = self._settings.artifact
-        if not self._averaging.latest.averages and self._was_reset:
-            return "no event came after the operator last reset the average, so there is none"
-        if not self._averaging.latest.averages:
-            return f"no event came, so there is no average. {self._averaging.feed.finder.hint()}"
-        if not averaged:
-            return "every trial was left out, so there is no average. Check --epoch and --reject"
-        if artifact and artifact.code and ARTIFACT_ONLY not in averaged:
-            return f"no trial with the code {artifact.code} came, so nothing is cleaned. Check --artifact"
-        return ""
-
-    def _state(self) -> Report:
-        lesson, state = self._averaging.latest, super()._state()
-        silence = self._averaging.feed.finder.silence
+    def state(self) -> Report:
+        lesson, state, silence = self._averaging.latest, super().state(), self._averaging.feed.finder.silence
         if self._is_papers and lesson.findings is not None:
             state = replace(state, cosines=lesson.cosines, threshold=self._settings.threshold)
         return replace(state, bads=lesson.bads | dict(state.bads), averages=lesson.averages, silence=silence)
 
-    def report(self) -> Report:
-        if self._lesson_in_force().findings is not self._watch.findings:  # the lesson has done the work
-            self._watch.look()
-        return super().report()
+    def describe(self) -> Description:
+        findings = self._lesson_in_force().findings
+        return lambda: findings
+
+    def obey(self, command: Command) -> Path | None:
+        if command.action == "save-average":
+            if self._snapshots is None:
+                raise UserError(
+                    f"there is nowhere to save the average. Start the service with {_HOW_TO_SAVE}."
+                )
+            if not self._n_trials():
+                raise UserError("no trial has been averaged yet, so there is nothing to save.")
+            return self._snapshot(self._snapshots, "saved")
+        if command.action != "reset-average":
+            super().obey(command)
+        if command.channel:
+            self._averaging.then(partial(self._averager.mark, self._marked))
+        elif command.action == "resume" and (removal := self._averaging.latest.removal) is not None:
+            self._subtractor.install(removal)
+        return self._discard() if command.action in ("reset", "reset-average") else None
+
+    def finish(self) -> None:
+        self._averaging.finish()
+
+    def save(self) -> None:
+        lesson = self._averaging.latest
+        try:
+            for average in lesson.averages:
+                log.info("average %s, rank %d, kept %.0f %%", average, average.rank, 100 * average.kept)
+            self._check_average()
+            if self._n_trials() and self._settings.save_average:
+                self._write(lesson, next(self._paths), self._settings.overwrite)
+            elif self._n_trials():
+                log.info("the average is not kept: %s would save it", _HOW_TO_SAVE)
+        finally:
+            if self._snapshots:
+                self._snapshots.close()
 
     def _lesson_in_force(self) -> Lesson:
         return self._averaging.latest
 
-    def _describe(self) -> Description:
-        findings = self._lesson_in_force().findings
-        return lambda: findings
+    def _n_trials(self) -> int:
+        return sum(average.n_accepted for average in self._averaging.latest.averages)
 
-    def _is_settled(self) -> bool:
-        n_trials = sum(average.n_accepted for average in self._averaging.latest.averages)
-        return self._averaging.has_finished or n_trials >= LEAST_TRIALS
+    def _check_average(self) -> None:
+        averages, artifact = self._averaging.latest.averages, self._settings.artifact
+        averaged = {average.name for average in averages if average.n_accepted}
+        if not averaged and self._was_reset:
+            log.info("no whole trial came after the operator last reset the average, so there is none")
+            return
+        if not averages:
+            problem = f"no event came, so there is no average. {self._averaging.feed.finder.hint()}"
+        elif not averaged:
+            problem = "every trial was left out, so there is no average. Check --epoch and --reject"
+        elif artifact and artifact.code and ARTIFACT_ONLY not in averaged:
+            problem = f"no trial with the code {artifact.code} came, so nothing is cleaned. Check --artifact"
+        else:
+            return
+        if not self._live:
+            raise UserError(f"{problem}.")
+        log.warning("%s", problem)
 
-    def _freeze(self, frozen: bool) -> None:
-        super()._freeze(frozen)
-        if not frozen and (removal := self._averaging.latest.removal) is not None:
-            self._subtractor.install(removal)
-
-    def _reset(self) -> None:
-        self._reset_average()
-        super()._reset()
-
-    def _reset_average(self) -> None:
-        if self._snapshots:
-            self._snapshot_average(self._snapshots, "discarded")
-        elif self._live:
-            log.warning("the discarded average is not kept: --save-average NAME-ave.fif would save it")
+    def _discard(self) -> Path | None:
+        had_trials = self._n_trials() > 0
+        path = self._snapshot(self._snapshots, "discarded") if self._snapshots else None
+        if self._live and not self._snapshots and had_trials:
+            log.warning("the discarded average is not kept: %s would save it", _HOW_TO_SAVE)
         self._was_reset = True
         self._averaging.then(self._averager.reset)
+        return path if had_trials else None
 
-    def _mark(self, name: str, bad: bool) -> None:
-        super()._mark(name, bad)
-        self._averaging.then(partial(self._averager.mark, self._marked))
+    def _snapshot(self, snapshots: Snapshots, label: str) -> Path:
+        """Have every trial up to now saved, once the averaging has got this far."""
+        path = snapshots.reserve(label)
+
+        def save() -> None:
+            lesson = self._averager.peek()
+            snapshots.save(path, lesson, partial(self._write, lesson))
+
+        self._averaging.then(save)
+        return path
+
+    def _write(self, lesson: Lesson, path: Path, overwrite: bool = False) -> None:
+        assert lesson.findings is not None
+        kept, info = lesson.findings.kept, self._rows.info
+        cautions = [signal_warning(kept, self._settings.method)]
+        cautions += [entry.subject for entry in self._history.of(Kind.CAUTION)]
+        info = replace(info, history=record_of_one_filter(info.history, kept.median, cautions))
+        averages = [average for average in lesson.averages if average.n_accepted]
+        write_averages(path, averages, info, self._rows.model.picks, lesson.bads, overwrite)
+        self._history.add(Kind.FILE, str(path))

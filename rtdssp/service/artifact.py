@@ -18,9 +18,9 @@ from rtdssp.geometry.fields import biot_savart
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.geometry.names import match_names
 from rtdssp.recordings.readers import open_recording
-from rtdssp.service.processors.trial_plan import trial_feed
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.service.settings.types import AVERAGE_ENDINGS
+from rtdssp.service.trial_plan import trial_feed
 from rtdssp.streams.gaps import GapFinder
 from rtdssp.streams.model import Recording
 from rtdssp.streams.sensors import is_sensor

@@ -8,7 +8,7 @@ from rtdssp.averaging.averager import ARTIFACT_ONLY
 from rtdssp.averaging.epochs import EpochWindow
 from rtdssp.averaging.feed import Complaints, TrialFeed
 from rtdssp.averaging.trials import TrialPlan, plain_code
-from rtdssp.service.processors.base import find_channel
+from rtdssp.service.processors.rows import find_channel
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.model import StreamInfo
 
