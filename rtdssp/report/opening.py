@@ -60,7 +60,7 @@ def _removed(summary: Summary, reasons: Sequence[str]) -> str:
             np.array([measure(raw, axis=1), measure(cleaned, axis=1)]) for measure in (_peak, np.std)
         )
         latency = averages[0].times[np.abs(raw - cleaned)[group.rows].max(axis=0).argmax()]
-        when = f"from the average, most of it at {1e3 * latency:z.3g} ms"
+        when = f"from the average around {1e3 * latency:z.3g} ms"
     else:
         sides = summary.before.moments, summary.after.moments
         peaks, sizes = np.array([side.peaks() for side in sides]), np.array([side.rms() for side in sides])
@@ -70,11 +70,11 @@ def _removed(summary: Summary, reasons: Sequence[str]) -> str:
     row = int(group.rows[(sizes[0] ** 2 - sizes[1] ** 2)[group.rows].argmax()])
     regions = summary.layout.regions() if summary.model.sensors else {}
     region = next((f"the {name.lower()} sensors" for name, rows in regions.items() if row in rows), "")
-    origin = next((f" and {reason}" for reason in reasons if reason.startswith(_ORIGIN)), "")
+    origin = next((f"; it {reason}" for reason in reasons if reason.startswith(_ORIGIN)), "")
     before, after = (field(side[group.rows].max(), group.unit) for side in peaks)
     return (
-        f"Interference was removed {when}, which took the largest field from {before} to {after}. "
-        f"It was strongest at {region or summary.model.names[row]}{origin}."
+        f"Interference was removed {when}, chiefly at {region or summary.model.names[row]}, which took the "
+        f"largest field from {before} to {after}{origin}."
     )
 
 
@@ -149,8 +149,8 @@ def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, 
         if (seconds := history.seconds(Kind.SPAN, reason))
     ]
     if doubts:
-        also = f" Leave out what is not cleaned: {_and(unclean)}." if unclean else ""
-        return f"Read the result with care: {_and(doubts)}.{also}", True
+        also = f"; and {_and(unclean)} is not cleaned" if unclean else ""
+        return f"Read the result with care: {_and(doubts)}{also}.", True
     subject = "average" if findings.responses(summary) else "result"
-    but = f", apart from what is not cleaned: {_and(unclean)}" if unclean and subject == "result" else ""
+    but = f", apart from {_and(unclean)}, which is not cleaned" if unclean and subject == "result" else ""
     return f"The {subject} is fit to read{but}.", False

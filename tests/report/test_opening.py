@@ -31,10 +31,8 @@ def without_interference(columns):
 
 def test_it_says_when_interference_was_removed_and_that_the_result_can_be_read(cleaned):
     log, page = cleaned(without_interference(slice(1800)), "--offline")
-    assert page.opening.startswith(
-        "Interference was removed from 3.0 s to 8.0 s, which took the largest field"
-    )
-    assert " sensors" in page.opening and "A typical brain signal keeps " in page.opening
+    assert page.opening.startswith("Interference was removed from 3.0 s to 8.0 s, chiefly at the")
+    assert page.opening.count(". ") == 2 and "A typical brain signal keeps " in page.opening
     assert page.opening.endswith("The result is fit to read.") and "No warnings" in page.text
     assert log.index("writing the report") < log.index("r.html")
     assert not any(word in page.text for word in ("median point", "device's frame", "rtdssp/"))
