@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rtdssp.arrays import BoolArray, FloatArray
-from rtdssp.averaging.cost import worst_of
+from rtdssp.averaging.cost import BY_TIME, with_worst
 from rtdssp.averaging.epochs import EpochWindow, Trial
 from rtdssp.averaging.evoked_method import EACH_TRIAL, EvokedMethod
 from rtdssp.averaging.running_average import RunningAverage
 from rtdssp.averaging.subtractor import removed_by
 from rtdssp.averaging.trials import Complain
 from rtdssp.engine.components import Components
-from rtdssp.engine.findings import Findings
+from rtdssp.engine.findings import Findings, Kept
 from rtdssp.engine.health import MARKED
 from rtdssp.errors import UserError
 from rtdssp.methods.result import Result, unchanged
@@ -41,7 +41,7 @@ class Average:
     rank: int
     #: The mean of the trials' further rows: the references that CTF's compensation needs.
     carried: FloatArray | None = None
-    #: As ``Result.kept``.
+    #: As ``Result.kept``; NaN where that cannot be told.
     kept: float = 1.0
 
     def __post_init__(self) -> None:
@@ -69,6 +69,8 @@ class Lesson:
     #: Of that filter, but what is kept is the least of it and of any average's. None until a trial is in.
     findings: Findings | None = None
     cosines: FloatArray | None = None
+    #: What the continuous stream keeps. It is filtered all the time, and an average only during its artifact.
+    streamed: Kept | None = None
 
 
 @dataclass
@@ -183,6 +185,7 @@ class Averager:
         condition.history.append((count, _snr(weights * cleaned[after], weights * noise[after])))
         condition.result = result
         condition.findings = self._method.findings(result) if count else None
+        kept = condition.findings.kept.median if condition.findings else 1.0
         return Average(
             name,
             self._window.times,
@@ -196,7 +199,7 @@ class Averager:
             result.cosines.copy(),
             result.rank,
             running.carried,
-            condition.findings.kept.median if condition.findings else 1.0,
+            np.nan if self._method.name == BY_TIME and result.rank else kept,
         )
 
     def _taught(self, lesson: Lesson, artifact: FloatArray | None) -> Lesson:
@@ -213,9 +216,11 @@ class Averager:
             means = [c.running.raw.mean() * np.sqrt(len(c.running.raw)) for c in used]
             result = self._attempt(means, self._good, artifact, max(len(c.running.raw) for c in used))
             findings = self._method.findings(result)
-        findings = replace(findings, kept=worst_of([found.kept for found in (findings, *each)]))
-        removal = None if self._each_trial else removed_by(result.matrix)
-        return replace(lesson, removal=removal, findings=findings, cosines=result.cosines)
+        lesson = replace(lesson, findings=with_worst(findings, each), cosines=result.cosines)
+        if self._each_trial:
+            return lesson
+        removal = removed_by(result.matrix)
+        return replace(lesson, removal=removal, streamed=self._method.kept_by(removal))
 
     def _clean_trial(self, epoch: FloatArray, good: BoolArray) -> Result:
         return self._attempt([epoch], good, None, 1)

@@ -8,8 +8,9 @@ import numpy as np
 from rtdssp.arrays import BoolArray, FloatArray, as_matrix
 from rtdssp.averaging.cost import findings_of
 from rtdssp.averaging.subtractor import removed_by
+from rtdssp.engine.components import Components
 from rtdssp.engine.dssp import cleaned_whole
-from rtdssp.engine.findings import Findings
+from rtdssp.engine.findings import Findings, Kept
 from rtdssp.errors import UserError
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.methods.anc import anc
@@ -94,9 +95,15 @@ class EvokedMethod:
         patterns = found.patterns[:, :0] if self.name in EACH_TRIAL else found.patterns
         return replace(found, patterns=patterns / self.scale[:n_sensors, None])
 
+    def kept_by(self, removal: Components) -> Kept:
+        """Return what passes a filter that acts all the time."""
+        subspace = self._subspace(np.arange(len(self.leadfield)))
+        return findings_of(removal.rescaled(self.scale), subspace, self.name).kept
+
     def _subspace(self, rows: np.ndarray) -> SignalSubspace:
         if (key := rows.tobytes()) not in self._subspaces:
-            self._subspaces.clear()
+            if len(self._subspaces) > 1:  # one is of all the sensors, and one of the good ones
+                self._subspaces.clear()
             self._subspaces[key] = SignalSubspace(self.leadfield[rows] * self.scale[rows, None])
         return self._subspaces[key]
 

@@ -1,14 +1,13 @@
 """One call that cleans an ``mne.io.Raw``, ``mne.Epochs`` or ``mne.Evoked``."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray, as_matrix
-from rtdssp.averaging.cost import worst_of
+from rtdssp.averaging.cost import with_worst
 from rtdssp.engine.dssp import cleaned_whole
 from rtdssp.engine.findings import Findings
 from rtdssp.errors import UserError
@@ -36,8 +35,9 @@ def clean(
     """Return a copy of ``inst`` with the interference removed from its good MEG sensors.
 
     A ``Raw`` gets the samples that ``rtdssp clean --offline`` gives. There is a ``UserWarning`` if the filter
-    costs much signal, and for each caution that the command would log. A sensor that was faulty for at least
-    half of a ``Raw`` is added to ``info["bads"]``.
+    costs much signal or leaves much interference, and for each caution that the command would log. In a
+    ``Raw`` a stretch with interference left is annotated, and a sensor that was faulty for at least half of
+    the time is added to ``info["bads"]``.
 
     Epochs are cleaned together by :func:`rtdssp.dssp` (over 16 million values, in consecutive groups), and so
     is an average. A baseline that was zero stays zero. The filter is not recorded in ``info``.
@@ -78,7 +78,7 @@ def clean(
         cleaned, cautions = clean_raw(inst, info, model, window, chosen)
     else:
         cleaned, findings = clean_trials(inst, *good_rows(model, inst.info), chosen)
-        cautions = [findings.kept.warning]
+        cautions = [findings.kept.warning, findings.warning_of_left * (chosen.rank != 0)]
     for caution in filter(None, [*cautions, about_references(info) if chosen.rank != 0 else None]):
         warnings.warn(caution, stacklevel=2)
     return cleaned
@@ -119,7 +119,7 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
             )
         group[:, picks] = cleaned
     most = max(found, key=lambda findings: findings.patterns.shape[1])
-    return copy, replace(most, kept=worst_of([findings.kept for findings in found]))
+    return copy, with_worst(most, found)
 
 
 def _holds_its_baseline(inst: Any) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from rtdssp.averaging.cost import worst_of
+from rtdssp.averaging.cost import with_worst
 from rtdssp.engine.findings import Findings
 from rtdssp.errors import UserError
 from rtdssp.files.fif_tags import save_in_parts
@@ -55,13 +55,15 @@ def cleaned_trial_file(
         model = model_of(info, settings.sensors, settings.forward, settings.source_space)
         picks, leadfield = good_rows(model, info)
         results = [clean_trials(instance, picks, leadfield, options) for instance in recording.instances]
-    kept = worst_of([findings.kept for _, findings in results])
+    worst = with_worst(results[0][1], [findings for _, findings in results])
+    kept = worst.kept
     log.info("the filter keeps %.0f %% of a typical source's field", 100 * kept.median)
-    if kept.warning:
-        log.warning("%s", kept.warning, extra={"topic": "signal"})
-    if caution := about_references(recording.info) if settings.rank != 0 else None:
+    cautions = [kept.warning]
+    if settings.rank != 0:
+        cautions += [worst.warning_of_left, about_references(recording.info) or ""]
+    for caution in filter(None, cautions):
         log.warning("%s", caution)
-    record = record_of_one_filter(settings.history(), kept.median, [kept.warning, caution])
+    record = record_of_one_filter(settings.history(), kept.median, worst.left, cautions)
     cleaned = iter(instance for instance, _ in results)
     entries = [next(cleaned) if is_field(entry) else _as_it_is(entry) for entry in recording.entries]
     for entry in entries:

@@ -1,5 +1,6 @@
 """What the banner says. An alarm means that the page, the recording or the signal cannot be trusted."""
 
+import math
 from typing import Literal, NamedTuple
 
 from rtdssp.service.status import Status
@@ -28,6 +29,12 @@ def alerts(status: Status | None, status_age: float, samples_age: float) -> list
     report = status.filter
     if report.signal_warning:
         found.append(signal_alert(report.signal_warning))
+    if report.left_warning:
+        detail = report.left_warning.partition(": ")[2] or report.left_warning
+        if report.left == math.inf:
+            found.append(Alert("alarm", "Not cleaned", detail, topic="left"))
+        else:
+            found.append(Alert("caution", "Interference left", detail, topic="left"))
     if status.head_moved:
         distance, limit = 1e3 * (status.head_distance or 0), 1e3 * status.head_limit
         detail = f"It is {distance:.1f} mm from where it started, and the limit is {limit:g} mm."

@@ -121,7 +121,13 @@ class Board:
         report, conditions = status.filter, None
         if stream and stream.averages is not None:
             conditions = [
-                {"name": a.name, "accepted": a.n_accepted, "rejected": a.n_rejected, "snr": a.snr}
+                {
+                    "name": a.name,
+                    "accepted": a.n_accepted,
+                    "rejected": a.n_rejected,
+                    "snr": a.snr,
+                    "kept": a.kept,
+                }
                 for a in stream.averages
             ]
         return summary | {
@@ -135,6 +141,8 @@ class Board:
             "suppression": report.suppression_db,
             "kept": report.kept if knows_kept(report) else None,
             "signal_warning": report.signal_warning,
+            "left": report.left,
+            "is_left": bool(report.left_warning),
             "in_doubt": report.in_doubt,
             "learning": report.learning,
             "at_risk": any(alert.topic == "signal" and alert.level == "alarm" for alert in found),

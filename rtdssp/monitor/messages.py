@@ -66,6 +66,7 @@ class Evoked:
     matrix: FloatArray
     cosines: FloatArray
     rank: int
+    kept: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

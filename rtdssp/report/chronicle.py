@@ -18,6 +18,7 @@ _SPANS = {
     spans.START: "Not cleaned for {}, while the filter first learns",
     spans.RESET: "Not cleaned for {}, while the filter learns again",
     spans.BYPASS: "Not cleaned for {}, during the bypass",
+    spans.LEFT: "Interference may be left for {}",
     spans.SKIPPED: "The computer fell behind: live outputs lack {}, which recordings hold poorly cleaned",
 }
 _ACTIONS = {

@@ -10,11 +10,13 @@ from rtdssp.report import drawing, maps
 from rtdssp.report.drawing import AFTER, ALERT, BEFORE, REMOVED, RULE, WIDTH, grid, positive
 from rtdssp.report.findings import fitting_unit, low_pass, outliers, shown_kind
 from rtdssp.report.summary import Summary
+from rtdssp.service.history import Kind
+from rtdssp.streams import spans
 
 _N_TRACES = 4
 _MOST_LABELS = 5
 _ALIKE = 2.5  # traces whose peaks differ by no more share a scale, as in the monitor
-_GREY, _AMBER = "#eceef0", "#fbe3b5"
+_GREY, _AMBER, _ROSE = "#eceef0", "#fbe3b5", "#f9d6d5"
 
 
 def traces(summary: Summary) -> Figure:
@@ -57,6 +59,9 @@ def over_time(summary: Summary) -> Figure:
         mean = side.moments.mean[:, None]
         peaks = np.maximum(side.envelope.high - mean, mean - side.envelope.low)[group.rows].max(axis=0)
         field.plot(times, positive(factor * peaks), color=colour, linewidth=1)
+    for span in summary.history.of(Kind.SPAN, spans.LEFT):
+        edges = np.array([span.start, span.start + summary.history.length(span)]) / summary.info.sfreq
+        field.axvspan(*edges, color=_ROSE, linewidth=0, zorder=0.5)
     drawing.log_axis(field, f"Peak field ({drawing.label(unit)})")
     edges = np.append(times, summary.duration)
     rank.stairs(np.nan_to_num(course.high[0]), edges, fill=True, color="#9aa6b1")

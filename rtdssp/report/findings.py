@@ -109,6 +109,12 @@ def headlines(summary: Summary) -> list[Headline]:
         found += _of_averages(summary, averages)
     elif summary.after.moments.count:
         found += _of_stream(summary)
+    if found and not np.isnan(left := summary.left()):
+        detail = "times the ongoing activity" + ", at most" * (not averages)
+        shown = (
+            (f"{left:.1f}", detail) if np.isfinite(left) else ("Not cleaned", "for some or all of the time")
+        )
+        found.append(Headline("Interference left", *shown, summary.warned()[1]))
     n_bad, n_outlying, n_uncleaned = len(summary.bads), len(outliers(summary)), len(uncleaned(summary))
     detail = f"{n_bad} bad, {n_outlying} outlying" + f", {n_uncleaned} not cleaned" * bool(n_uncleaned)
     n_cleaned = len(summary.model.picks)
@@ -154,7 +160,18 @@ def _of_averages(summary: Summary, averages: list[Average]) -> list[Headline]:
         Headline("Peak field", " → ".join(field(peak, group.unit) for peak in peaks), where),
     ]
     found += [Headline("SNR", f"{first.snr:.1f}", which)] * ours
-    return [*found, _kept(summary, "of a typical source")]
+    kept = _kept(summary, "of a typical source")
+    if ours and (in_average := kept_in_average(summary)) != kept.value:
+        kept = kept._replace(
+            value=in_average or "not measured", detail=f"{kept.value} in the continuous output"
+        )
+    return [*found, kept]
+
+
+def kept_in_average(summary: Summary) -> str:
+    """Return the least that an average keeps, or nothing if its method cannot tell."""
+    least = np.min([average.kept for average in responses(summary)])
+    return "" if np.isnan(least) else percent(least)
 
 
 def _kept(summary: Summary, detail: str) -> Headline:
@@ -163,7 +180,7 @@ def _kept(summary: Summary, detail: str) -> Headline:
         return Headline("Signal kept", "not measured")
     if kept[1] is not None:
         detail = f"{percent(kept[1].min())} at the worst place"
-    return Headline("Signal kept", percent(kept[0]), detail, bool(summary.history.of(Kind.SIGNAL)))
+    return Headline("Signal kept", percent(kept[0]), detail, bool(summary.warned()[0]))
 
 
 def percent(share: float) -> str:

@@ -66,7 +66,8 @@ def _removed(summary: Summary, reasons: Sequence[str]) -> str:
         peaks, sizes = np.array([side.peaks() for side in sides]), np.array([side.rms() for side in sides])
         when = _when(summary)
     if all((before <= _LITTLE * after)[summary.good].all() for before, after in (peaks, sizes)):
-        return "There was little to remove: cleaning lowered no sensor's field by more than a fifth."
+        little = "Little was removed" if summary.warned()[1] else "There was little to remove"
+        return f"{little}: cleaning lowered no sensor's field by more than a fifth."
     row = int(group.rows[(sizes[0] ** 2 - sizes[1] ** 2)[group.rows].argmax()])
     regions = summary.layout.regions() if summary.model.sensors else {}
     region = next((f"the {name.lower()} sensors" for name, rows in regions.items() if row in rows), "")
@@ -118,6 +119,14 @@ def _kept(summary: Summary) -> str:
         return "This method cannot tell how much of the signal it keeps."
     (typical, by_point), points = kept, summary.model.points
     text = f"A typical {'brain ' * summary.layout.is_helmet}signal keeps {percent(typical)} of its size"
+    averages = findings.responses(summary)
+    if (
+        averages
+        and averages[0].snr_history
+        and (share := findings.kept_in_average(summary)) != percent(typical)
+    ):
+        text += " in the continuous output"
+        text += f" and {share} in the average" if share else " (this method cannot tell for the average)"
     if by_point is None or percent(by_point.min()) == percent(typical):
         return f"{text}."
     is_placed = points is not None and len(points) == len(by_point)
@@ -125,17 +134,33 @@ def _kept(summary: Summary) -> str:
     return f"{text}, and one {where} keeps least, {percent(by_point.min())}."
 
 
+def _left(summary: Summary) -> str:
+    history, left = summary.history, summary.left()
+    entries = history.of(Kind.SPAN, spans.LEFT)
+    if findings.responses(summary):
+        when = "in the average"
+    elif history.seconds(Kind.SPAN, spans.LEFT) >= _THROUGHOUT * summary.duration:
+        when = "throughout"
+    else:
+        when = _listed(
+            tuple((e.start / history.sfreq, (e.start + history.length(e)) / history.sfreq) for e in entries)
+        )
+    if left == np.inf:
+        return f"nothing could be cleaned, or interference is left, {when}"
+    return f"interference of up to {left:.1f} times the ongoing activity may be left {when}"
+
+
 def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, bool]:
-    history = summary.history
-    if any(text.startswith("SIGNAL") for text in history.worst_warnings()):
+    history, (of_signal, is_left) = summary.history, summary.warned()
+    if any(text.startswith("SIGNAL") for text in of_signal):
         return (
             "Do not read the result without the raw data beside it: the filter has removed signal too.",
             True,
         )
-    doubts = []
+    doubts = [_left(summary)] if is_left else []
     if later := history.later_doubts():
         doubts.append(f"some signal may have gone with the interference {_listed(later)}")
-    elif history.worst_warnings():
+    elif of_signal:
         doubts.append("some signal may have gone with the interference")
     if n_uncleaned := len(findings.uncleaned(summary)):
         doubts.append(f"{n_uncleaned} of the sensors {'are' if n_uncleaned > 1 else 'is'} not cleaned")

@@ -62,6 +62,7 @@ def write_report(
         pictures={name: _picture(*drawn) for name, drawn in _figures(summary).items()},
         unsettled=_unsettled(summary),
         doubtful=duration(in_doubt) if in_doubt else "",
+        is_left=summary.warned()[1],
         kind=findings.shown_kind(summary),
         low_pass=findings.low_pass(summary),
         source_space=summary.model.source_space,

@@ -136,6 +136,20 @@ class Summary:
         by_point = self._kept_by_point_sum / self._n_kept
         return self._kept_sum / self._n_kept, by_point if len(by_point) > 1 else None
 
+    def left(self) -> float:
+        """Return the most interference that a settled filter left, or an average's last; NaN if not known."""
+        return self.history.most_left if self.state.averages is None else self.state.left
+
+    def warned(self) -> tuple[list[str], bool]:
+        """Return the warnings about the signal that hold for the result, and whether interference is left.
+
+        An average is judged by its last filter.
+        """
+        if self.state.averages is not None:
+            return list(filter(None, [self.state.signal_warning])), bool(self.state.left_warning)
+        history = self.history
+        return [entry.detail for entry in history.of(Kind.SIGNAL)], bool(history.of(Kind.SPAN, spans.LEFT))
+
     def attribute(self, gathered: Removed, removed: FloatArray) -> None:
         """Tell ``gathered`` the present filter's reasons for removing these samples, if it gives any."""
         patterns, reasons = self.state.patterns, self.state.reasons

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.averaging.averager import Average
-from rtdssp.averaging.cost import worst_of
+from rtdssp.averaging.cost import with_worst
 from rtdssp.engine.findings import Findings
 from rtdssp.engine.health import MARKED
 from rtdssp.geometry.model import ForwardModel
@@ -36,7 +36,8 @@ def summarize_trials(
         for before, (after, findings) in zip(originals, results, strict=True)
         for (name, raw, count), (_, cleaned, _) in zip(_means(before), _means(after), strict=True)
     )
-    kept = worst_of([findings.kept for _, findings in results])
+    worst = with_worst(results[0][1], [findings for _, findings in results])
+    kept = worst.kept
     state = Report(
         max(findings.patterns.shape[1] for _, findings in results),
         bads=dict.fromkeys(results[0][0].info["bads"], MARKED),
@@ -44,6 +45,8 @@ def summarize_trials(
         kept=kept.median,
         kept_by_point=kept.by_point,
         signal_warning=kept.warning,
+        left=worst.left,
+        left_warning=worst.warning_of_left,
     )
     history = History(info.sfreq)
     history.follow(state)

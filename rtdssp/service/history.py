@@ -83,12 +83,15 @@ class History:
         #: The latest share of the signal kept, and the lowest of a settled filter.
         self.kept: float | None = None
         self.lowest_kept = 1.0
+        #: The most interference that a settled filter has left. NaN if none has told.
+        self.most_left = math.nan
         #: What the filter last said of itself.
         self.state = Report()
         self._lasting: dict[Kind, dict[str, Entry]] = defaultdict(dict)
         self._stretches: dict[tuple[Kind, str], list[Entry]] = defaultdict(list)
         self._early: list[Marker] = []
         self._due: list[Marker] = []
+        self._worst_left = ""
 
     def take_in(self, block: Block) -> None:
         """Count a raw block, whether or not it is cleaned."""
@@ -144,6 +147,10 @@ class History:
                 self.set(kind, subject, False)
         for subject, warning in warnings.items() if is_lowest else ():
             self._lasting[Kind.SIGNAL][subject].detail = warning
+        is_left = bool(report.left_warning)
+        self.set(Kind.SPAN, spans.LEFT, is_left, report.left_warning, back * is_left)
+        if (is_left or not report.learning) and np.fmax(self.most_left, report.left) == report.left:
+            self.most_left, self._worst_left = report.left, report.left_warning
 
     def doubt(self, start: float, stop: float) -> None:
         self.doubtful = joined(self.doubtful, start, stop)
@@ -187,8 +194,9 @@ class History:
         return tuple(stretch for stretch in self.doubtful if not self.is_learning(stretch))
 
     def worst_warnings(self) -> list[str]:
-        """Return the last word of each kind about lost signal."""
-        return list({entry.subject: entry.detail for entry in self.of(Kind.SIGNAL)}.values())
+        """Return the last word of each kind about lost signal, and the worst about what is left."""
+        of_signal = {entry.subject: entry.detail for entry in self.of(Kind.SIGNAL)}
+        return list(filter(None, [*of_signal.values(), self._worst_left]))
 
     def _now(self, back: int = 0) -> float:
         return (self.n_times - back + self._n_missing) / self.sfreq

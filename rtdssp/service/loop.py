@@ -197,7 +197,7 @@ class Service:
         if previous is not None:
             self._act("stream-changed")
         self._close_processor()
-        over = [*_FOUND, "signal", *(f"channel {name}" for name in self._ledger.report.bads)]
+        over = [*_FOUND, "signal", "left", *(f"channel {name}" for name in self._ledger.report.bads)]
         self.processor, self.history = None, Narrator(info.sfreq, self._live).history
         self._ledger.report, about = Report(), {"resolves": over, "history": self.history}
         if previous is None:

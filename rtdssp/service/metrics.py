@@ -59,6 +59,12 @@ class _StatusCollector(Collector):
                 bool(status.filter.signal_warning),
             ),
             ("signal_in_doubt", "1 while signal may go with new interference.", status.filter.in_doubt),
+            (
+                "interference_left",
+                "What remains, over the ongoing activity's amplitude. NaN if the method does not tell.",
+                status.filter.left,
+            ),
+            ("interference_warning", "1 while much interference is left.", bool(status.filter.left_warning)),
             ("bad_channels", "Channels left out of the filter.", len(status.filter.bads)),
             ("bypassed", "1 while the output is not cleaned.", status.filter.bypassed),
             ("latency_median_seconds", "From arrival to publication, recently.", status.latency_median),

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 
 from rtdssp.service.history import Entry, History, Kind
+from rtdssp.streams import spans
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,10 @@ class Narrator:
                 self._clear(
                     "signal", f"the warning about lost signal has cleared: {kept:.0f} % of it is kept"
                 )
+            case Kind.SPAN if subject == spans.LEFT and lasts:
+                self._warn("left", entry)
+            case Kind.SPAN if subject == spans.LEFT:
+                self._clear("left", "the warning about interference that is left has cleared")
             case Kind.ACTION if entry.detail == REPEATED:
                 level = logging.WARNING if subject == "bypass-on" else logging.INFO
                 log.log(level, 'repeating the operator\'s "%s", as the recording marks it', subject)

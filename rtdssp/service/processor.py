@@ -1,5 +1,6 @@
 """What the loop tells a processor, and what a processor tells of itself."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -48,7 +49,7 @@ class Report:
     averages: tuple["Average", ...] | None = None
     #: Seconds of data since the last event, once that is long enough to worry about; otherwise 0.
     silence: float = 0.0
-    #: The share of the source space's field that passes the filter, as the median over source points.
+    #: The share of the source space's field that the continuous output keeps, as the median over its points.
     kept: float = 1.0
     #: The same for each of the model's source points, or None while nothing is removed.
     kept_by_point: FloatArray | None = field(default=None, compare=False)
@@ -57,6 +58,10 @@ class Report:
     reasons: tuple[str, ...] = ()
     #: What the operator must know about lost signal, as a sentence; empty if all is well.
     signal_warning: str = ""
+    #: The interference that remains, over the ongoing activity's amplitude, as ``Findings.left``; NaN where
+    #: the method does not tell. And what the operator must know of that, as a sentence.
+    left: float = field(default=math.nan, compare=False)
+    left_warning: str = ""
     #: The cosines of the principal angles, where they decide what is removed, and the least that goes.
     cosines: FloatArray | None = field(default=None, compare=False)
     threshold: float | None = None

@@ -17,16 +17,22 @@ def record_of(settings: str, history: History, first: int = 0, with_bads: bool =
     return _extended(
         settings,
         kept=kept is not None and {"final": kept, "lowest": min(kept, history.lowest_kept)},
+        left=_left(history.state.left, history.most_left),
         doubtful=[[round(start, 3), round(stop, 3)] for start, stop in doubtful],
         bads=with_bads and mostly_bad(history, first),
         cautions=[*history.worst_warnings(), *(entry.subject for entry in history.of(Kind.CAUTION))],
     )
 
 
-def record_of_one_filter(settings: str, kept: float, cautions: Iterable[str | None]) -> str:
+def record_of_one_filter(settings: str, kept: float, left: float, cautions: Iterable[str | None]) -> str:
     """Return the record of an average, which owes nothing to the filters that came before its own."""
     kept = round(float(kept), 4)
-    return _extended(settings, kept={"final": kept, "lowest": kept}, cautions=list(filter(None, cautions)))
+    return _extended(
+        settings,
+        kept=not math.isnan(kept) and {"final": kept, "lowest": kept},
+        left=_left(left, left),
+        cautions=list(filter(None, cautions)),
+    )
 
 
 def mostly_bad(history: History, first: int = 0) -> list[str]:
@@ -38,6 +44,11 @@ def mostly_bad(history: History, first: int = 0) -> list[str]:
     return [
         name for name, count in n_bad.items() if name in marked or 2 * count >= history.n_times - first > 0
     ]
+
+
+def _left(final: float, highest: float) -> dict[str, float]:
+    """JSON has no infinity. Where nothing could be cleaned, a caution says so."""
+    return {key: round(x, 3) for key, x in {"final": final, "highest": highest}.items() if math.isfinite(x)}
 
 
 def _extended(settings: str, **parts: object) -> str:

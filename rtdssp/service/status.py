@@ -1,5 +1,6 @@
 """What the service has done, as one snapshot for the status line, the metrics and the health check."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
@@ -65,11 +66,16 @@ class Status:
         kept, head = f"kept {100 * self.filter.kept:.0f} %", f"{1e3 * (self.head_distance or 0):.1f} mm"
         # Warnings come first, since a terminal shows only the start of a long line.
         parts = [f"SIGNAL AT RISK, {kept}"] * bool(self.filter.signal_warning)
+        left = f"{self.filter.left:.1f}" * math.isfinite(self.filter.left)
+        parts += [f"INTERFERENCE LEFT, {left} times" if left else "NOT CLEANED"] * bool(
+            self.filter.left_warning
+        )
         parts += [f"HEAD MOVED {head}"] * self.head_moved
         parts += ["still learning"] * self.filter.learning
         parts += [f"{self.rate:.0f} Hz", f"rank {self.filter.rank}"]
         in_doubt = self.filter.in_doubt and not self.filter.learning
         parts += [kept + ", in doubt" * in_doubt] * (not self.filter.signal_warning)
+        parts += [f"left {left}"] * bool(left and not self.filter.left_warning)
         parts += [
             self._progress(),
             f"delay {1e3 * self.latency_median:.1f} ms (99 %: {1e3 * self.latency_p99:.1f})",
@@ -83,9 +89,8 @@ class Status:
         parts += [f"{name} {count}" for name, count in extras.items() if count]
         parts += [f"NO EVENT for {self.filter.silence:.0f} s"] * bool(self.filter.silence)
         parts += ["BYPASSED"] * self.filter.bypassed + ["frozen"] * self.filter.frozen
-        return " | ".join(
-            parts + self.problems + [self.filter.signal_warning] * bool(self.filter.signal_warning)
-        )
+        warnings = filter(None, (self.filter.signal_warning, self.filter.left_warning))
+        return " | ".join([*parts, *self.problems, *warnings])
 
     def _progress(self) -> str:
         averages = self.filter.averages

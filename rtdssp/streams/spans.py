@@ -7,9 +7,13 @@ dies within one, the recording still shows where it began.
 from rtdssp.streams.model import Marker
 
 START, RESET, BYPASS, SKIPPED = "start", "reset", "bypass", "skipped"
+#: Cleaned, but interference may be left. That is for the reader to judge, so it drops no epoch.
+LEFT = "left"
 
 UNCLEANED = "rtdssp/uncleaned "
-_NAMES = {reason: f"uncleaned {reason}" for reason in (START, RESET, BYPASS, SKIPPED)}
+_NAMES = {reason: f"uncleaned {reason}" for reason in (START, RESET, BYPASS, SKIPPED)} | {
+    LEFT: "interference-left"
+}
 _BEGINNINGS = {f"rtdssp/{name}": reason for reason, name in _NAMES.items()}
 _ENDINGS = {f"rtdssp/end-{name}": reason for reason, name in _NAMES.items()}
 

@@ -193,9 +193,11 @@ def test_whatever_is_wrong_stays_in_sight_until_it_is_resolved_or_acknowledged(w
             expect(page.locator("#components")).to_contain_text(MARKUP)
             expect(page.locator("#banner .caution")).to_contain_text("12.3 mm")
             expect(page.locator("#head")).to_contain_text("12.3 mmOVER the limit of 10 mm")
-            lost |= {"kept": 0.9}
+            lost |= {"kept": 0.9, "signal_warning": "", "left": 29.0, "left_warning": "LEFT: much"}
+            expect(page.locator("#banner .caution").first).to_have_text("Interference left much")
+            expect(page.locator("#leaving[data-tone=warn] strong")).to_have_text("▲ 29.0")
             expect(page.locator("#keeping strong")).to_have_text("90 %")
-            lost |= {"signal_warning": in_doubt("now"), "in_doubt": True}
+            lost |= {"signal_warning": in_doubt("now"), "in_doubt": True, "learning": False}
             expect(page.locator("#banner .caution").first).to_have_text(f"Signal in doubt {in_doubt('now')}")
             expect(page.locator("#keeping")).to_contain_text("IN DOUBT")
             lost |= {"cosines": np.array([1, 1, 0.95, 0.2]), "patterns": sample().interference[:, 1:3]}

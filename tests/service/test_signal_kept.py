@@ -10,15 +10,17 @@ import pytest
 from support.commands import invoke
 from support.formats import sample_raw
 from support.service import sample
-from support.stimulation import TRIGGER, offline, stimulation
+from support.stimulation import ALONE, TRIGGER, offline, stimulation
 from support.streams import wait_for
 
+from rtdssp.geometry.model import build_model
 from rtdssp.service.history import History
 from rtdssp.service.narrator import Narrator
 from rtdssp.service.processor import Command, Report
 from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.settings.fields import FilterSettings
 from rtdssp.streams.model import Block
+from rtdssp.streams.sensors import described_sensors
 
 HARMFUL = {"n-signal": 4, "threshold": 0.5}
 
@@ -135,6 +137,31 @@ def test_a_spinal_average_counts_only_the_time_for_which_its_filter_acts(tmp_pat
     spine.assert_cleaned(average.data[:120])
     record = json.loads(average.info["description"])
     assert 0.8 < record["kept"]["final"] < 1 and "cautions" not in record and "SIGNAL" not in log
+
+
+def test_with_events_kept_is_what_the_continuous_output_keeps():
+    spine = stimulation()
+    probes = build_model(spine.info.names, described_sensors(spine.info)).leadfield
+    size = 1e-3 * np.abs(spine.artifact).max() / np.abs(probes).max()
+    after = np.repeat(spine.data[:, -1:].astype(float), 1 + probes.shape[1], axis=1)
+    after[:120, 1:] += size * probes  # each source in turn, long after the last stimulus
+    whole = replace(spine, data=np.hstack([spine.data, after]))
+    cleaned, report = offline(replace(spine.info, dtype="float64"), whole.blocks(), True, events=TRIGGER)
+    passed = (cleaned[:120, -probes.shape[1] :] - cleaned[:120, [-probes.shape[1] - 1]]) / size
+    measured = np.median(kept_by(passed @ np.linalg.pinv(probes), probes))
+    assert report.kept == pytest.approx(measured, abs=0.02) and measured < report.averages[0].kept - 0.05
+
+
+def test_csp_raises_no_alarm_for_a_response_that_it_keeps(tmp_path):
+    spine = stimulation((1, ALONE) * 12)
+    flags = "--events", TRIGGER, "--method", "csp", "--artifact", f"code:{ALONE}", "--rank", 6
+    paths = tmp_path / "b_raw.fif", "--save-average", tmp_path / "a-ave.fif", "--report", tmp_path / "r.html"
+    log = invoke("clean", spine.save(tmp_path / "a_raw.fif"), *paths, *flags).stderr
+    average = mne.read_evokeds(tmp_path / "a-ave.fif", "1", verbose="error")
+    spine.assert_cleaned(average.data[:120])
+    assert "the continuous output is filtered all the time" in log and "SIGNAL" not in log
+    assert "kept" not in json.loads(average.info["description"])
+    assert "cannot tell for the average" in (tmp_path / "r.html").read_text("utf-8")
 
 
 def test_a_file_of_averages_has_it_in_the_record_the_table_and_the_report(tmp_path):

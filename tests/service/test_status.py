@@ -1,5 +1,6 @@
 """What the status line and the metrics say of the signal and the head."""
 
+import math
 from dataclasses import replace
 from urllib.request import urlopen
 
@@ -42,6 +43,20 @@ def test_a_doubtful_stretch_shows_while_it_lasts():
     doubtful = replace(WELL, filter=replace(WELL.filter, in_doubt=True))
     assert "| kept 98 %, in doubt |" in str(doubtful)
     assert [gauges(status)["rtdssp_signal_in_doubt"] for status in (WELL, doubtful)] == [0, 1]
+
+
+def test_what_is_left_is_shown_where_it_is_known_and_leads_the_line_when_it_is_much():
+    little, much, everything = (
+        replace(WELL, filter=replace(WELL.filter, left=left, left_warning="Compare." * (left > 1)))
+        for left in (0.24, 29.0, math.inf)
+    )
+    assert "left" not in str(WELL) and math.isnan(gauges(WELL)["rtdssp_interference_left"])
+    assert "| left 0.2 |" in str(little) and str(everything).startswith("NOT CLEANED |")
+    assert str(much).startswith("INTERFERENCE LEFT, 29.0 times |") and str(much).endswith("Compare.")
+    values = [
+        [gauges(s)[f"rtdssp_interference_{name}"] for name in ("left", "warning")] for s in (little, much)
+    ]
+    assert values == [[0.24, 0], [29, 1]]
 
 
 def test_the_head_is_shown_once_it_is_known_and_warned_of_beyond_the_limit():

@@ -1,5 +1,6 @@
 """Cleaning one input after another into a folder. A file that fails stops no other."""
 
+import math
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -126,6 +127,7 @@ def _result(source: str, outcome: Outcome) -> Result:
         kept = summary.kept()
         result.suppression_db = round(findings.suppression_db(summary), 2)
         result.kept = None if kept is None else round(float(kept[0]), 4)
+        result.left = round(left, 2) if math.isfinite(left := summary.left()) else None
         result.bads = list(summary.bads)
         result.warnings += findings.cautions(summary, result.warnings)
     return result

@@ -20,6 +20,7 @@ class Result(BaseModel):
     status: Literal["cleaned", "done before", "skipped", "failed", "not started"]
     suppression_db: float | None = None
     kept: float | None = None
+    left: float | None = None
     bads: list[str] = []
     warnings: list[str] = []  # or why it failed
 

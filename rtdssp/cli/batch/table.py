@@ -13,7 +13,7 @@ from rtdssp.cli.console import printable
 from rtdssp.files.paths import staged
 
 NAME = "rtdssp-summary.csv"
-_HEADINGS = ("Input", "Result", "Suppression", "Kept", "Bad channels")
+_HEADINGS = ("Input", "Result", "Suppression", "Kept", "Left", "Bad channels")
 _MOST_BADS = 3  # that the terminal names
 _NOT_TEXT = re.compile(r'[\s"]*([-=+@＝＋－＠]|[\d.][-\d\s.,/:%eE+]*$)')  # a formula, a number or a date
 
@@ -38,13 +38,24 @@ def write_csv(folder: Path, results: Mapping[str, Result]) -> None:
         path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(["input", "output", "result", "suppression_db", "kept", "bad_channels", "warnings"])
+        writer.writerow(
+            ["input", "output", "result", "suppression_db", "kept", "bad_channels", "warnings", "left"]
+        )
         for name, result in sorted(results.items()):
             cleaned = result.status == "cleaned"
             texts = (result.source, name * cleaned, ", ".join(result.bads), " | ".join(result.warnings))
             source, output, bads, warnings = map(_inert, texts)
             writer.writerow(
-                [source, output, result.status, result.suppression_db, result.kept, bads, warnings]
+                [
+                    source,
+                    output,
+                    result.status,
+                    result.suppression_db,
+                    result.kept,
+                    bads,
+                    warnings,
+                    result.left,
+                ]
             )
 
 
@@ -83,6 +94,7 @@ def _cells(job: Job, result: Result, most_bads: int) -> tuple[str, ...]:
         result.status,
         "" if result.suppression_db is None else f"{result.suppression_db:z.1f} dB",
         "" if result.kept is None else f"{100 * result.kept:.0f} %",
+        "" if result.left is None else f"{result.left:.1f}",
         "" if result.suppression_db is None else bads or "none",
     )
 

@@ -38,7 +38,18 @@ export function showTiles(status, { layout, worst }, condition) {
   else if (status.kept === null) tile("keeping", "Unknown", "this method does not tell", "off");
   else if (status.learning) tile("keeping", percent(status.kept), "still learning", "off");
   else if (status.in_doubt && !status.bypassed) tile("keeping", percent(status.kept), "IN DOUBT for now", "warn");
-  else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
+  else if (condition?.accepted && condition.kept !== status.kept) {
+    const inAverage = condition.kept === null ? "Unknown" : percent(condition.kept);
+    tile("keeping", inAverage, `in the average · stream ${percent(status.kept)}`, status.bypassed ? "off" : "");
+  } else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
+
+  const times = "times the ongoing activity";
+  if (status.bypassed) tile("leaving", "All", "the output is raw", "warn");
+  else if (status.is_left && status.left === null) tile("leaving", "✕ Not cleaned", "too little to learn from", "bad");
+  else if (status.is_left) tile("leaving", `▲ ${status.left.toFixed(1)}`, times, "warn");
+  else if (status.learning) tile("leaving", "–", "still learning", "off");
+  else if (status.left === null) tile("leaving", "Unknown", "this method does not tell", "off");
+  else tile("leaving", status.left.toFixed(1), times);
 
   const recovering = status.bads.filter(([, reason]) => isRecovering(reason)).length;
   const [bad, missed] = [status.bads.length - recovering, layout?.uncleaned.length];

@@ -112,8 +112,8 @@ def check_headroom(trial: Trial) -> Verdict:
 def check_signal(processor: Processor) -> Verdict:
     report = processor.report()
     text = f"{100 * report.kept:.0f} % is kept, at rank {report.rank}"
-    if report.signal_warning:
-        return Verdict("signal", "WARNING", f"{text}. {report.signal_warning}")
+    if warnings := [warning for warning in (report.signal_warning, report.left_warning) if warning]:
+        return Verdict("signal", "WARNING", ". ".join([text, *warnings]))
     return Verdict("signal", "ok", text)
 
 

@@ -117,10 +117,12 @@ class Processor:
 
     def report(self) -> Report:
         self._watch.keep_up()
-        state, doubtful = self.filter.state(), self.history.doubtful
+        state, doubtful = self._watch.added_to(self.filter.state()), self.history.doubtful
+        if self._bypassed or not self._cleans:  # all is left then, as the user has asked
+            state = replace(state, left=math.nan, left_warning="")
         is_first_doubt = self._in_doubt and self.history.is_learning(doubtful[-1])
         return replace(
-            self._watch.added_to(state),
+            state,
             bads={
                 n: RECOVERING if n in self._recovering and why == MARKED else why
                 for n, why in state.bads.items()

@@ -1,4 +1,4 @@
-"""Keeping an eye on what a filter removes, and on how much signal it keeps, beside the samples' path."""
+"""Keeping an eye on what a filter removes, keeps and leaves, beside the samples' path."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
@@ -21,10 +21,10 @@ class SignalWatch:
         self.n_learned: float = 0
         self._filter, self._method, self._sfreq, self._hold = filter, method, sfreq, live * _HOLD * sfreq
         self._findings: Findings | None = None
-        self._warning = ""
+        self._warnings = [("", 0.0)] * 2  # of lost signal and of what is left, each with the end of its hold
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="signal") if live else None
         self._pending: tuple[Future[Findings | None], bool] | None = None
-        self._is_stale, self._held_until, self._looked = False, 0.0, now()
+        self._is_stale, self._looked = False, now()
 
     @property
     def is_settled(self) -> bool:
@@ -53,24 +53,21 @@ class SignalWatch:
 
     def start_afresh(self) -> None:
         """The filter has been changed, so nothing that was said of the old one holds."""
-        self._held_until = 0
+        self._warnings = [("", 0.0)] * 2
 
     def added_to(self, state: Report) -> Report:
         if (findings := self._findings) is None:
             return state
-        return replace(
-            state,
-            kept=findings.kept.median,
-            kept_by_point=findings.kept.by_point,
-            patterns=findings.patterns,
-            reasons=findings.reasons,
-            signal_warning=self._warning,
-        )
+        if state.kept_by_point is None:
+            state = replace(state, kept=findings.kept.median, kept_by_point=findings.kept.by_point)
+        (of_signal, _), (of_left, _) = self._warnings
+        state = replace(state, patterns=findings.patterns, reasons=findings.reasons, left=findings.left)
+        return replace(state, signal_warning=of_signal, left_warning=of_left)
 
     def _take(self, findings: Findings | None, is_settled: bool) -> None:
-        self._findings = findings
-        warning = signal_warning(findings.kept, self._method) if findings and is_settled else ""
-        if warning:
-            self._held_until = self.n_learned + self._hold
-        if warning or self.n_learned >= self._held_until:
-            self._warning = warning
+        self._findings, texts = findings, ("", "")
+        if findings and is_settled:
+            texts = signal_warning(findings.kept, self._method), findings.warning_of_left
+        for k, text in enumerate(texts):
+            if text or self.n_learned >= self._warnings[k][1]:
+                self._warnings[k] = text, self.n_learned + self._hold * bool(text)

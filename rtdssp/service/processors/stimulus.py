@@ -16,6 +16,7 @@ from rtdssp.averaging.evoked_method import EACH_TRIAL
 from rtdssp.averaging.feed import Complaints
 from rtdssp.averaging.schedule import Averaging, LiveAveraging
 from rtdssp.averaging.snapshots import Snapshots
+from rtdssp.engine.findings import LOW_KEPT
 from rtdssp.errors import UserError
 from rtdssp.service.artifact import KnownArtifact
 from rtdssp.service.history import History, Kind
@@ -32,6 +33,10 @@ log = logging.getLogger(__name__)
 
 LEAST_TRIALS = 8  # before the end, an average of fewer is too noisy for its filter to be judged
 _HOW_TO_SAVE = "--save-average NAME-ave.fif"
+_STREAM_LOSES = (
+    "the continuous output is filtered all the time, and keeps only %.0f %% of a typical source's field. "
+    "Measure the response in the average (%s)"
+)
 
 
 class StimulusFilter(SubtractingFilter):
@@ -84,6 +89,8 @@ class StimulusFilter(SubtractingFilter):
         lesson, state, silence = self._averaging.latest, super().state(), self._averaging.feed.finder.silence
         if self._is_papers and lesson.findings is not None:
             state = replace(state, cosines=lesson.cosines, threshold=self._settings.threshold)
+        if kept := self._lesson_in_force().streamed:
+            state = replace(state, kept=kept.median, kept_by_point=kept.by_point)
         return replace(state, bads=lesson.bads | dict(state.bads), averages=lesson.averages, silence=silence)
 
     def describe(self) -> Description:
@@ -114,7 +121,12 @@ class StimulusFilter(SubtractingFilter):
         lesson = self._averaging.latest
         try:
             for average in lesson.averages:
-                log.info("average %s, rank %d, kept %.0f %%", average, average.rank, 100 * average.kept)
+                kept = "" if np.isnan(average.kept) else f", kept {100 * average.kept:.0f} %"
+                log.info("average %s, rank %d%s", average, average.rank, kept)
+            if lesson.streamed and (share := lesson.streamed.median) < LOW_KEPT:
+                # It is no warning where the average is what the user takes away.
+                level = logging.INFO if self._live or self._settings.save_average else logging.WARNING
+                log.log(level, _STREAM_LOSES, 100 * share, _HOW_TO_SAVE)
             self._check_average()
             if self._n_trials() and self._settings.save_average:
                 self._write(lesson, next(self._paths), self._settings.overwrite)
@@ -170,10 +182,11 @@ class StimulusFilter(SubtractingFilter):
 
     def _write(self, lesson: Lesson, path: Path, overwrite: bool = False) -> None:
         assert lesson.findings is not None
-        kept, info = lesson.findings.kept, self._rows.info
-        cautions = [signal_warning(kept, self._settings.method)]
-        cautions += [entry.subject for entry in self._history.of(Kind.CAUTION)]
-        info = replace(info, history=record_of_one_filter(info.history, kept.median, cautions))
+        findings, info = lesson.findings, self._rows.info
         averages = [average for average in lesson.averages if average.n_accepted]
+        cautions = [signal_warning(findings.kept, self._settings.method), findings.warning_of_left]
+        cautions += [entry.subject for entry in self._history.of(Kind.CAUTION)]
+        kept = np.min([findings.kept.median, *(average.kept for average in averages)])
+        info = replace(info, history=record_of_one_filter(info.history, kept, findings.left, cautions))
         write_averages(path, averages, info, self._rows.model.picks, lesson.bads, overwrite)
         self._history.add(Kind.FILE, str(path))
