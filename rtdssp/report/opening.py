@@ -25,8 +25,8 @@ _ORIGIN = "seems to come from"
 _UNCLEAN = {
     spans.START: "at the start",
     spans.RESET: "after a reset",
-    spans.BYPASS: "of bypass",
-    spans.SKIPPED: "that the computer had to skip",
+    spans.BYPASS: "during a bypass",
+    spans.SKIPPED: "while the computer fell behind",
 }
 
 
@@ -158,7 +158,8 @@ def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, 
             True,
         )
     doubts = [_left(summary)] if is_left else []
-    if later := history.later_doubts():
+    learning, later = history.later_doubts()
+    if later:
         doubts.append(f"some signal may have gone with the interference {_listed(later)}")
     elif of_signal:
         doubts.append("some signal may have gone with the interference")
@@ -173,9 +174,14 @@ def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, 
         for reason, words in _UNCLEAN.items()
         if (seconds := history.seconds(Kind.SPAN, reason))
     ]
+    remarks = [f"the filter was not cleaning for {_and(unclean)}"] if unclean else []
+    if learning:
+        who = "it" if remarks else "the filter"
+        remarks.append(
+            f"{who} was learning new interference {_listed(learning)}, so check findings there in the raw data"
+        )
     if doubts:
-        also = f"; and {_and(unclean)} is not cleaned" if unclean else ""
-        return f"Read the result with care: {_and(doubts)}{also}.", True
-    subject = "average" if findings.responses(summary) else "result"
-    but = f", apart from {_and(unclean)}, which is not cleaned" if unclean and subject == "result" else ""
-    return f"The {subject} is fit to read{but}.", False
+        return f"Read the result with care: {'; '.join(doubts + remarks)}.", True
+    if findings.responses(summary):
+        return "The average is fit to read.", False
+    return f"The result is fit to read{', but ' * bool(remarks)}{', and '.join(remarks)}.", False

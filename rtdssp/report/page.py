@@ -18,7 +18,7 @@ from rtdssp.report.html import write_page
 from rtdssp.report.removed import MOST_COMPONENTS, Component, Removed, principal_components
 from rtdssp.report.summary import Summary
 from rtdssp.service.history import Kind
-from rtdssp.service.warning_log import LoggedWarning
+from rtdssp.service.warning_log import LoggedWarning, wording
 from rtdssp.streams import spans
 from rtdssp.text import duration
 
@@ -113,14 +113,19 @@ def _picture(draw: Callable[..., Any], *arguments: Any) -> str:
 
 
 def _warnings(summary: Summary, logged: Sequence[LoggedWarning]) -> Iterator[dict[str, Any]]:
-    """Errors come first, and what was resolved last."""
+    """Errors come first, and what has ended last. One about the signal is given at its worst."""
+    worst = {wording(text): text for text in summary.history.worst_warnings()}
     for entry in sorted(logged, key=lambda entry: (not entry.is_error, entry.resolved, entry.first)):
-        details = [f"{entry.count} times"] * (entry.count > 1) + ["resolved"] * entry.resolved
+        details = [f"{entry.count} times"] * (entry.count > 1) + ["ended"] * entry.resolved
         if summary.live:
             at = length(entry.sample / summary.info.sfreq)
             details.insert(0, f"at {at}, {datetime.fromtimestamp(entry.first):%H:%M:%S}")
         detail = f"({', '.join(details)})" * bool(details)
-        yield {"text": _sentence(entry.text), "detail": detail, "is_error": entry.is_error}
+        yield {
+            "text": _sentence(worst.get(wording(entry.text), entry.text)),
+            "detail": detail,
+            "is_error": entry.is_error,
+        }
     for text in findings.cautions(summary, [entry.text for entry in logged]):
         yield {"text": _sentence(text), "detail": "", "is_error": False}
 

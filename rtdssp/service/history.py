@@ -22,7 +22,7 @@ from rtdssp.streams.model import Block, Marker
 
 NOTE = "rtdssp/note "
 _MOST_TEXTS, _LONGEST_TEXT, _MOST_EARLY = 200, 1000, 10_000  # of the source's markers
-_FIRST_DOUBT = 1.0, 10.0  # seconds: a doubt this soon after a start, and no longer than this, is learning
+_SOON = 1.0  # seconds after a start, within which its doubtful stretch begins
 
 
 class Kind(Enum):
@@ -36,6 +36,7 @@ class Kind(Enum):
     NOTE = auto()  # its text
     CAUTION = auto()  # its text
     DOUBT = auto()  # a sentence about the doubtful stretches, once the stream has ended
+    LEARNING = auto()  # the times at which new interference was being learned, likewise
     FILE = auto()  # its path
 
 
@@ -68,7 +69,7 @@ class History:
 
     def __init__(self, sfreq: float, tell: Callable[[Entry], None] = lambda entry: None) -> None:
         self.sfreq, self._tell = sfreq, tell
-        self.n_times = self._n_missing = 0
+        self.n_times = self._n_missing = self._followed = 0
         #: The timestamp that the next sample is due to have.
         self.next_time: float | None = None
         self.entries: list[Entry] = []
@@ -80,6 +81,8 @@ class History:
         self.doubtful: Stretches = ()
         #: The samples at which the filter began to learn from nothing.
         self.starts: list[int] = []
+        #: The seconds for which a doubt is only the filter's learning.
+        self.learning_time = 0.0
         #: The latest share of the signal kept, and the lowest of a settled filter.
         self.kept: float | None = None
         self.lowest_kept = 1.0
@@ -108,8 +111,9 @@ class History:
     def finish(self) -> None:
         """Place the markers that came after the last sample, and sum up the doubts."""
         self._place_markers(self.n_times, every=True)
-        if later := self.later_doubts():
-            self.add(Kind.DOUBT, in_doubt(listed(later)))
+        brief, others = self.later_doubts()
+        self.add(Kind.LEARNING, listed(brief) if brief else None)
+        self.add(Kind.DOUBT, in_doubt(listed(others)) if others else None)
 
     def add(self, kind: Kind, subject: str | None, detail: str = "", late: float = 0.0) -> None:
         """Note an instant, ``late`` seconds after the next sample was due. No subject is no news."""
@@ -133,8 +137,9 @@ class History:
             edge = spans.beginning if holds else spans.ending
             self._due.append(edge(subject, self.next_time - back / self.sfreq))
 
-    def follow(self, report: Report, back: int = 0) -> None:
-        """Take over what a filter says of itself. What is new may have begun ``back`` samples ago."""
+    def follow(self, report: Report, is_sudden: bool = False) -> None:
+        """Take over what a filter says of itself. Unless it ``is_sudden``, news dates from the last look."""
+        back, self._followed = (self.n_times - self._followed) * (not is_sudden), self.n_times
         is_lowest = round(report.kept, 4) < self.lowest_kept
         self.state, self.kept = report, round(report.kept, 4)
         if report.signal_warning or not report.learning:
@@ -183,15 +188,17 @@ class History:
             covered[max(entry.start - start, 0) : end - start] = True
         return covered
 
-    def is_learning(self, stretch: tuple[float, float]) -> bool:
+    def is_first_doubt(self, stretch: tuple[float, float]) -> bool:
         """Tell whether a doubtful stretch is only that with which every live filter begins."""
-        (first, last), (soon, longest) = stretch, _FIRST_DOUBT
-        starts = [sample / self.sfreq for sample in self.starts]
-        began = any(start - 1e-6 <= first < start + soon for start in starts)
-        return began and last - max(start for start in starts if start <= last + 1e-6) <= longest
+        (first, last), starts = stretch, [sample / self.sfreq - 1e-6 for sample in self.starts]
+        began = any(start <= first < start + _SOON for start in starts)
+        return began and last - max(start for start in starts if start <= last) <= self.learning_time
 
-    def later_doubts(self) -> Stretches:
-        return tuple(stretch for stretch in self.doubtful if not self.is_learning(stretch))
+    def later_doubts(self) -> tuple[Stretches, Stretches]:
+        """Return the others: those in which a live filter learned new interference, and those to warn of."""
+        later = [stretch for stretch in self.doubtful if not self.is_first_doubt(stretch)]
+        brief = tuple((start, stop) for start, stop in later if stop - start <= self.learning_time)
+        return brief, tuple(stretch for stretch in later if stretch not in brief)
 
     def worst_warnings(self) -> list[str]:
         """Return the last word of each kind about lost signal, and the worst about what is left."""

@@ -50,6 +50,11 @@ class Narrator:
                 log.log(level, 'repeating the operator\'s "%s", as the recording marks it', subject)
             case Kind.CAUTION | Kind.DOUBT:
                 log.warning("%s", subject)
+            case Kind.LEARNING:
+                log.info(
+                    "the filter was learning new interference %s: check findings there in the raw data",
+                    subject,
+                )
             case Kind.FILE if not entry.detail:  # a recorder tells of its own
                 log.info("wrote %s", subject)
 

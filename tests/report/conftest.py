@@ -40,7 +40,7 @@ def feed():
         history, start = summary.history, summary.history.n_times
         history.take_in(raw)
         history.set(Kind.SPAN, spans.BYPASS, state.bypassed, back=len(raw))
-        history.follow(state, back=len(raw))
+        history.follow(state)
         summary.add(start, raw, cleaned, state)
 
     return add

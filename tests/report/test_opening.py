@@ -48,12 +48,15 @@ def test_lost_signal_makes_the_result_unfit(cleaned):
     assert "Do not read the result without the raw data" in page.opening and "fit to read" not in page.opening
 
 
-@pytest.mark.parametrize(("doubts", "warns"), [(((0.0, 3.0),), False), (((0.0, 3.0), (5.0, 6.0)), True)])
-def test_the_log_and_the_report_agree_on_doubts_and_the_first_is_only_learning(
-    cleaned, monkeypatch, doubts, warns
+@pytest.mark.parametrize(("later", "limit"), [((), 10.0), (((4.0, 7.5),), 10.0), (((4.0, 7.5),), 3.2)])
+def test_the_log_and_the_report_agree_on_doubts_and_brief_ones_are_learning(
+    cleaned, monkeypatch, later, limit
 ):
-    monkeypatch.setattr(StreamingFilter, "doubts", lambda self: doubts)
-    log, page = cleaned(SCENE.data)
-    assert ("may be partly lost at 5.00 to 6.00 s" in log) == ("warning" in log) == warns
-    assert ("No warnings" in page.text) == ("fit to read, apart from" in page.opening) == (not warns)
-    assert ("may have gone with the interference from 5.0 s to 6.0 s" in page.opening) == warns
+    monkeypatch.setattr(StreamingFilter, "doubts", lambda self: ((0.0, 3.0), *later))
+    monkeypatch.setattr(StreamingFilter, "learning_time", limit)
+    (log, page), warns = cleaned(SCENE.data), limit < 3.5
+    assert ("may be partly lost at 4.00 to 7.50 s" in log) == ("warning" in log) == warns
+    assert ("No warnings" in page.text) == ("fit to read, but" in page.opening) == (not warns)
+    assert ("may have gone with the interference from 4.0 s to 7.5 s" in page.opening) == warns
+    for text in (log, page.opening):
+        assert ("was learning new interference" in text) == (bool(later) and not warns)

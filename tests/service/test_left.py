@@ -67,4 +67,4 @@ def test_a_live_service_marks_the_stretch_and_a_bypass_is_not_warned_of_twice(tm
         sender.send(scene.block(1800))
         wait_for(lambda: service.status().counts.samples_out == 2400)
     ((onset, duration),) = stretches(mne.io.read_raw_fif(tmp_path / "a_raw.fif", verbose="error"))
-    assert 1 <= onset <= 2.001 and onset + duration == pytest.approx(3, abs=1e-3)
+    assert onset <= 2 and onset + duration == pytest.approx(3, abs=1e-3)

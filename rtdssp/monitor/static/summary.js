@@ -43,7 +43,7 @@ export function showTiles(status, { layout, worst }, condition) {
     tile("keeping", inAverage, `in the average · stream ${percent(status.kept)}`, status.bypassed ? "off" : "");
   } else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
 
-  const times = "times the ongoing activity";
+  const times = "× the ongoing activity";
   if (status.bypassed) tile("leaving", "All", "the output is raw", "warn");
   else if (status.is_left && status.left === null) tile("leaving", "✕ Not cleaned", "too little to learn from", "bad");
   else if (status.is_left) tile("leaving", `▲ ${status.left.toFixed(1)}`, times, "warn");

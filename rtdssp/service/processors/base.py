@@ -51,7 +51,7 @@ class Processor:
         self._learning: str | None = None  # why the filter is not ready
         self._doubts: Stretches = ()
         self._step = self._to_look = max(round(_STEP * sfreq), 1)
-        self._n_filtered = self._reviewed = 0
+        self._n_filtered, history.learning_time = 0, filter.learning_time
         self._review()
 
     def take_in(self, block: Block) -> None:
@@ -74,7 +74,7 @@ class Processor:
                 else self._process(piece.block, hurry, piece.teaches)
             )
             if piece.ends_interval:
-                self._review(self.history.n_times - self._reviewed)
+                self._review()
         return self._marked(Block.join(pieces))
 
     def skip(self, block: Block) -> Block:
@@ -112,7 +112,7 @@ class Processor:
             self._begin_learning(spans.RESET, 0)
         if command.action == "reset" or command.channel:
             self._watch.start_afresh()
-            self._review()
+            self._review(is_sudden=True)
         return written
 
     def report(self) -> Report:
@@ -120,7 +120,7 @@ class Processor:
         state, doubtful = self._watch.added_to(self.filter.state()), self.history.doubtful
         if self._bypassed or not self._cleans:  # all is left then, as the user has asked
             state = replace(state, left=math.nan, left_warning="")
-        is_first_doubt = self._in_doubt and self.history.is_learning(doubtful[-1])
+        is_first_doubt = self._in_doubt and self.history.is_first_doubt(doubtful[-1])
         return replace(
             state,
             bads={
@@ -145,7 +145,7 @@ class Processor:
             self.filter.finish()
             self._watch.n_learned = math.inf  # the filter of a very short recording is judged at its end
             self._watch.start_afresh()
-            self._review(0 if self.live else self.history.n_times - self._reviewed)
+            self._review()
             self.history.finish()
             self.filter.save()
 
@@ -217,10 +217,9 @@ class Processor:
                 self.history.doubt(start + skipped, min(stop, now) + skipped)
                 self._in_doubt |= stop >= now
 
-    def _review(self, back: int = 0) -> None:
+    def _review(self, is_sudden: bool = False) -> None:
         self._watch.look()
-        self._reviewed = self.history.n_times
-        self.history.follow(self.report(), back)
+        self.history.follow(self.report(), is_sudden)
 
     def _repeat(self, commands: list[Command]) -> None:
         for command in commands:

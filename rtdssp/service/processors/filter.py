@@ -29,6 +29,8 @@ class Filter:
 
     #: A description takes long enough to be kept off the samples' path.
     is_slow_to_describe = False
+    #: The seconds for which a doubtful stretch is only its learning, and nothing to warn of.
+    learning_time = 0.0
     #: Names what ``save`` writes, for the error if it cannot.
     product = "the filter"
 

@@ -21,7 +21,8 @@ class SignalWatch:
         self.n_learned: float = 0
         self._filter, self._method, self._sfreq, self._hold = filter, method, sfreq, live * _HOLD * sfreq
         self._findings: Findings | None = None
-        self._warnings = [("", 0.0)] * 2  # of lost signal and of what is left, each with the end of its hold
+        # What was last found with a warning of lost signal, and of what is left, and until when that holds.
+        self._held: list[tuple[Findings | None, float]] = [(None, 0.0)] * 2
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="signal") if live else None
         self._pending: tuple[Future[Findings | None], bool] | None = None
         self._is_stale, self._looked = False, now()
@@ -53,21 +54,27 @@ class SignalWatch:
 
     def start_afresh(self) -> None:
         """The filter has been changed, so nothing that was said of the old one holds."""
-        self._warnings = [("", 0.0)] * 2
+        self._held = [(None, 0.0)] * 2
 
     def added_to(self, state: Report) -> Report:
         if (findings := self._findings) is None:
             return state
         if state.kept_by_point is None:
             state = replace(state, kept=findings.kept.median, kept_by_point=findings.kept.by_point)
-        (of_signal, _), (of_left, _) = self._warnings
-        state = replace(state, patterns=findings.patterns, reasons=findings.reasons, left=findings.left)
-        return replace(state, signal_warning=of_signal, left_warning=of_left)
+        (lossy, _), (leaky, _) = self._held
+        return replace(
+            state,
+            patterns=findings.patterns,
+            reasons=findings.reasons,
+            signal_warning=signal_warning(lossy.kept, self._method) if lossy else "",
+            left=(leaky or findings).left,
+            left_warning=leaky.warning_of_left if leaky else "",
+        )
 
     def _take(self, findings: Findings | None, is_settled: bool) -> None:
-        self._findings, texts = findings, ("", "")
+        self._findings, warnings = findings, ("", "")
         if findings and is_settled:
-            texts = signal_warning(findings.kept, self._method), findings.warning_of_left
-        for k, text in enumerate(texts):
-            if text or self.n_learned >= self._warnings[k][1]:
-                self._warnings[k] = text, self.n_learned + self._hold * bool(text)
+            warnings = signal_warning(findings.kept, self._method), findings.warning_of_left
+        for k, warning in enumerate(warnings):
+            if warning or self.n_learned >= self._held[k][1]:
+                self._held[k] = (findings, self.n_learned + self._hold) if warning else (None, 0.0)

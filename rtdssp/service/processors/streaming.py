@@ -8,6 +8,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.averaging.cost import findings_of
+from rtdssp.engine.doubts import LASTING
 from rtdssp.engine.findings import Findings
 from rtdssp.engine.paper import PaperEstimator
 from rtdssp.engine.stretches import Stretches
@@ -38,7 +39,7 @@ class _Engine(ThreadedDSSP):
 class StreamingFilter(Filter):
     """``paths`` name the file of each stream's filter in turn."""
 
-    is_slow_to_describe = True
+    is_slow_to_describe, learning_time = True, LASTING
 
     def __init__(
         self, rows: SensorRows, history: History, settings: FilterSettings, paths: Iterator[Path]
