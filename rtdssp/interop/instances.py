@@ -17,7 +17,7 @@ from rtdssp.interop.selection import good_rows, model_of
 from rtdssp.methods.options import Options
 from rtdssp.recordings.readers.mne_raw import describe
 from rtdssp.recordings.readers.trials import is_field
-from rtdssp.service.processors.cautions import about_references
+from rtdssp.service.cautions import about_references
 
 _ROUNDING = 1e-6  # of the largest sample: a greater change over time is no rounding error
 _VALUES_PER_GROUP = 2**24  # `dssp` holds several copies of what it is given

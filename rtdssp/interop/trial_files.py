@@ -19,7 +19,7 @@ from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_calibration import calibration_kept
 from rtdssp.recordings.fif_info import add_history
 from rtdssp.recordings.readers.trials import TrialsRecording, is_field
-from rtdssp.service.processors.cautions import about_references
+from rtdssp.service.cautions import about_references
 from rtdssp.service.processors.rows import find_channel
 from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.settings.fields import FilterSettings

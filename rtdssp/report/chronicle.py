@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import NamedTuple
 
+from rtdssp.service.cues import command_of
 from rtdssp.service.history import NOTE, Entry, History, Kind
-from rtdssp.service.processors.cues import command_of
 from rtdssp.service.record import mostly_bad
 from rtdssp.streams import spans
 from rtdssp.streams.gaps import CLOCK_RESET, GAP

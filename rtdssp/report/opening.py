@@ -178,7 +178,7 @@ def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, 
     if learning:
         who = "it" if remarks else "the filter"
         remarks.append(
-            f"{who} was learning new interference {_listed(learning)}, so check findings there in the raw data"
+            f"{who} was learning new interference {_listed(learning)}, so compare that with the raw data"
         )
     if doubts:
         return f"Read the result with care: {'; '.join(doubts + remarks)}.", True

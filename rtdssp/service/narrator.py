@@ -52,7 +52,7 @@ class Narrator:
                 log.warning("%s", subject)
             case Kind.LEARNING:
                 log.info(
-                    "the filter was learning new interference %s: check findings there in the raw data",
+                    "the filter was learning new interference %s: compare that with the raw data",
                     subject,
                 )
             case Kind.FILE if not entry.detail:  # a recorder tells of its own

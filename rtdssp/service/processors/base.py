@@ -10,11 +10,11 @@ import numpy as np
 from rtdssp.engine.health import MARKED
 from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
+from rtdssp.service.cautions import CoilWatch
+from rtdssp.service.cues import Cues
 from rtdssp.service.history import History, Kind
 from rtdssp.service.narrator import REPEATED
 from rtdssp.service.processor import RECOVERING, Command, Report, Transform
-from rtdssp.service.processors.cautions import CoilWatch
-from rtdssp.service.processors.cues import Cues
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.processors.signal_watch import SignalWatch
@@ -26,7 +26,7 @@ from rtdssp.streams.model import Block
 log = logging.getLogger(__name__)
 
 _STEP = 0.01  # seconds between two looks at a filter that is not ready
-_REVIEW = 0.5  # seconds of a recording between two looks at its filter
+_REVIEW = 1.0  # seconds of a recording between two looks at its filter
 
 
 class Processor:

@@ -14,8 +14,8 @@ from rtdssp.engine.offline import OfflineDSSP, Piece
 from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
 from rtdssp.methods.options import Options
+from rtdssp.service.cues import Cues
 from rtdssp.service.processor import Command, Reader, Report
-from rtdssp.service.processors.cues import Cues
 from rtdssp.service.processors.filter import Description, Filter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.processors.stimulus import LEAST_TRIALS, StimulusFilter

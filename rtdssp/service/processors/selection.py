@@ -13,9 +13,9 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.methods.options import Options
 from rtdssp.recordings.readers.sensors import resolve_sensors
 from rtdssp.service.artifact import load_artifact
+from rtdssp.service.cautions import about_references
 from rtdssp.service.history import History, Kind
 from rtdssp.service.processors.base import Processor
-from rtdssp.service.processors.cautions import about_references
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.hindsight import OfflineFilter, OfflineStimulusFilter
 from rtdssp.service.processors.rows import SensorRows
