@@ -61,7 +61,9 @@ def test_a_bad_file_stops_no_other_and_a_second_run_does_only_the_rest():
     assert (
         first.exit_code == 1 and "error: 2 of the 4 inputs failed" in first.stderr and "100%" in first.stderr
     )
-    assert re.search(rf"a_raw.fif +cleaned +\d\d\.\d dB +\d+ % +{re.escape(FORMULA)}.* \d+\n", first.stdout)
+    assert re.search(
+        rf"a_raw.fif +cleaned +\d\d\.\d dB +\d+ % +\d\.\d +{re.escape(FORMULA)}.* \d+\n", first.stdout
+    )
     assert re.search(r"b_raw.fif +failed\n", first.stdout) and "\nmissing.sqd: " in first.stdout
     assert set(before := stamps()) == {"clean-a_raw.fif", "clean-c_raw.fif"}
     cleaned = mne.io.read_raw("out/clean-c_raw.fif", verbose="error").get_data()

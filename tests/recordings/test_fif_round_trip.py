@@ -45,7 +45,8 @@ def facts(instance):
     found = {name: getattr(instance, name, None) for name in names}
     found["times"] = len(instance.times), round(instance.times[0], 6)  # stored in single precision
     if (notes := getattr(instance, "annotations", None)) is not None:
-        theirs = [note for note in notes if not note["description"].startswith("BAD_rtdssp/")]
+        ours = "BAD_rtdssp/", "rtdssp/interference-left"
+        theirs = [note for note in notes if not note["description"].startswith(ours)]
         found["annotations"] = [{key: repr(value) for key, value in note.items()} for note in theirs]
     return info | found
 

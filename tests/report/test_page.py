@@ -140,7 +140,7 @@ def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page, f
     assert page.tiles["Head movement"] == "12.0 mm the limit is 5 mm" and f"Reason: it {NOTE}." in page.text
     assert "one at the worst place 25 %, which is at the upper right front of the brain" in page.text
     assert "Read the result with care: some signal may have gone" in page.text
-    assert "from 1.0 s to 1.7 s and the head moved by 12 mm" in page.text
+    assert "from 1.0 s to 1.7 s; the head moved by 12 mm" in page.text
     assert {"Kept (%)", "Head (mm)"} <= page.figures["Peak field, components and signal kept over time"]
     assert page.tiles["Signal kept"] == "90 % 25 % at the worst place"
     assert "the typical place keeps 90 %" in page.text and "In amber stretches, 1.2 s in all" in page.text
