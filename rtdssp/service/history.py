@@ -21,7 +21,7 @@ from rtdssp.streams import spans
 from rtdssp.streams.model import Block, Marker
 
 NOTE = "rtdssp/note "
-_MOST_TEXTS, _LONGEST_TEXT, _MOST_EARLY = 200, 1000, 10_000  # of the source's markers
+_MOST_TEXTS, _LONGEST_TEXT, _MOST_EARLY = 200, 1000, 1000  # of the source's markers
 _SOON = 1.0  # seconds after a start, within which its doubtful stretch begins
 
 
@@ -98,7 +98,11 @@ class History:
 
     def take_in(self, block: Block) -> None:
         """Count a raw block, whether or not it is cleaned."""
-        self._early += block.markers
+        for marker in block.markers:
+            if known := self.markers.get(marker.text):
+                known.count += 1
+            else:
+                self._early.append(marker)
         if len(block):
             if block.gap is not None:
                 self._enter(Entry(Kind.GAP, "", "", self.n_times, self.n_times, self._now(), block.gap))
