@@ -14,8 +14,6 @@ if TYPE_CHECKING:  # the monitor's process reads reports, and starts sooner with
 Transform = Callable[[Block], Block]
 #: Each call reads a recording from its start.
 Reader = Callable[[], Iterator[Block]]
-#: The reason of a channel that the operator has marked good, and that the filter has yet to take back.
-RECOVERING = "recovering: it is taken back once it agrees with the others"
 
 
 @dataclass(frozen=True)

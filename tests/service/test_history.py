@@ -18,13 +18,14 @@ from support.stimulation import PERIOD, TRIGGER, offline, stimulation
 from support.streams import PATIENCE, Sender, new_address, wait_for
 
 import rtdssp
+from rtdssp.engine.health import RECOVERING
 from rtdssp.engine.offline import OfflineDSSP
 from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.service import loop
 from rtdssp.service.budget import Budget, Pace
 from rtdssp.service.history import History, Kind
 from rtdssp.service.narrator import Narrator
-from rtdssp.service.processor import RECOVERING, Command
+from rtdssp.service.processor import Command
 from rtdssp.service.warning_log import WarningLog
 from rtdssp.streams.model import Block, Marker
 
@@ -156,8 +157,9 @@ def test_notes_during_an_outage_have_their_own_times(tmp_path, monkeypatch):
             monkeypatch.setattr(loop.Ledger, "silence", lambda ledger, seconds=seconds: seconds)
             operator("note", text="waiting")
     markers = pyxdf.load_xdf(tmp_path / "a.xdf")[0][1]
-    assert markers["time_stamps"][-2:] == pytest.approx([108.0, 132.0])
-    assert datetime.strptime(markers["time_series"][-1][0], "rtdssp/note waiting (typed at %H:%M:%S)")
+    notes = [k for k, (text,) in enumerate(markers["time_series"]) if "note" in text]
+    assert markers["time_stamps"][notes] == pytest.approx([108.0, 132.0])
+    assert datetime.strptime(markers["time_series"][notes[0]][0], "rtdssp/note waiting (typed at %H:%M:%S)")
 
 
 def test_skipped_samples_are_marked_in_the_recording_with_the_way_to_clean_them(

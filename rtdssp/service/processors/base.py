@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rtdssp.engine.health import MARKED
 from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
 from rtdssp.service.cautions import CoilWatch
 from rtdssp.service.cues import Cues
 from rtdssp.service.history import History, Kind
 from rtdssp.service.narrator import REPEATED
-from rtdssp.service.processor import RECOVERING, Command, Report, Transform
+from rtdssp.service.processor import Command, Report, Transform
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.processors.signal_watch import SignalWatch
@@ -47,7 +46,6 @@ class Processor:
         self._watch = SignalWatch(filter, method, sfreq, live)
         self._coils = CoilWatch(rows.info, rows.model.picks)
         self._bypassed = self._in_doubt = self._has_finished = False
-        self._recovering: set[str] = set()
         self._learning: str | None = None  # why the filter is not ready
         self._doubts: Stretches = ()
         self._step = self._to_look = max(round(_STEP * sfreq), 1)
@@ -103,10 +101,6 @@ class Processor:
         if command.action in ("mark-bad", "mark-good"):
             command = replace(command, channel=self._rows.named(command.channel))
         written = self.filter.obey(command)
-        if command.channel:
-            (self._recovering.add if command.action == "mark-good" else self._recovering.discard)(
-                command.channel
-            )
         if command.action == "reset":
             self._watch.n_learned = 0
             self._begin_learning(spans.RESET, 0)
@@ -123,10 +117,6 @@ class Processor:
         is_first_doubt = self._in_doubt and self.history.is_first_doubt(doubtful[-1])
         return replace(
             state,
-            bads={
-                n: RECOVERING if n in self._recovering and why == MARKED else why
-                for n, why in state.bads.items()
-            },
             suppression_db=0.0 if self._bypassed else self._meter.decibels(),
             bypassed=self._bypassed,
             learning=self._cleans and not state.frozen and (is_first_doubt or not self._watch.is_settled),
