@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtdssp.arrays import TINY
 from rtdssp.engine.components import Components
 from rtdssp.engine.findings import Findings, Kept
 from rtdssp.geometry.subspace import SignalSubspace
@@ -29,7 +30,10 @@ def findings_of(removal: Components, subspace: SignalSubspace, method: str) -> F
     n_sensors = len(subspace.scale)
     own = Components(removal.patterns[:, :n_sensors], removal.filters[:, :n_sensors])
     reasons = (_REASONS[method],) * len(own) if method in _REASONS else ()
-    return Findings(own.patterns.T, reasons, Kept.by(own.rescaled(subspace.scale), subspace), math.nan)
+    scaled = own.rescaled(subspace.scale)
+    # `Kept.by` takes a channel that no filter reads for a bad one, but a reference changes all the others.
+    scaled = Components(scaled.patterns, np.where(scaled.filters == 0, TINY, scaled.filters))
+    return Findings(own.patterns.T, reasons, Kept.by(scaled, subspace), math.nan)
 
 
 def worst_of(kepts: Sequence[Kept]) -> Kept:

@@ -4,11 +4,11 @@ import mne
 import pytest
 from support.commands import invoke
 from support.formats import sample_raw
-from support.service import sample
+from support.service import lifelike
 
 from rtdssp.service.processors.streaming import StreamingFilter
 
-SCENE = sample(n_times=4800)
+SCENE = lifelike(4800)
 
 
 @pytest.fixture

@@ -7,13 +7,17 @@ import mne
 import pytest
 from support.commands import invoke
 from support.formats import sample_raw
-from support.service import running, sample
+from support.service import lifelike, running
 from support.streams import PATIENCE, Sender, new_address, wait_for
 
 import rtdssp
 from rtdssp.service.processor import Command
 
 LEFT, WARNING = "rtdssp/interference-left", "INTERFERENCE MAY BE LEFT"
+
+
+def lifelike_raw():
+    return mne.io.RawArray(lifelike().data, sample_raw().info, verbose="error")
 
 
 def stretches(raw):
@@ -23,22 +27,22 @@ def stretches(raw):
 def test_python_warns_and_annotates_and_no_epoch_is_dropped():
     """One component is removed of two."""
     with pytest.warns(UserWarning, match=WARNING):
-        cleaned = rtdssp.clean(sample_raw(), rank=1)
-    assert stretches(cleaned) == [(0, 2)] and not stretches(rtdssp.clean(sample_raw()))
+        cleaned = rtdssp.clean(lifelike_raw(), rank=1)
+    assert stretches(cleaned) == [(0, 2)] and not stretches(rtdssp.clean(lifelike_raw()))
     assert len(mne.make_fixed_length_epochs(cleaned, 0.5, preload=True, verbose="error")) == 4
     with pytest.warns(UserWarning, match=WARNING):
-        rtdssp.clean(mne.make_fixed_length_epochs(sample_raw(), 0.5, verbose="error"), rank=1)
+        rtdssp.clean(mne.make_fixed_length_epochs(lifelike_raw(), 0.5, verbose="error"), rank=1)
 
 
 def test_where_nothing_could_be_learned_python_says_so():
-    raw = sample_raw().set_annotations(mne.Annotations(0, 2, "BAD_all"))
+    raw = lifelike_raw().set_annotations(mne.Annotations(0, 2, "BAD_all"))
     with pytest.warns(UserWarning, match="NOT CLEANED"):
         assert stretches(rtdssp.clean(raw)) == [(0, 2)]
 
 
 @pytest.mark.parametrize("rank", [1, None])
 def test_the_log_the_file_the_table_and_the_report_agree(tmp_path, rank):
-    sample_raw().save(tmp_path / "a_raw.fif", verbose="error")
+    lifelike_raw().save(tmp_path / "a_raw.fif", verbose="error")
     flags = "--offline", *["--rank", rank] * bool(rank), "--report", tmp_path / "all.html"
     result, is_left = invoke("clean", tmp_path / "a_raw.fif", f"{tmp_path}/out/", *flags), rank == 1
     (path,), (page,), (table,) = (list(tmp_path.glob(f"out/*.{end}")) for end in ("fif", "html", "csv"))
@@ -55,7 +59,7 @@ def test_the_log_the_file_the_table_and_the_report_agree(tmp_path, rank):
 
 
 def test_a_live_service_marks_the_stretch_and_a_bypass_is_not_warned_of_twice(tmp_path):
-    source, scene = new_address("zmq"), sample(n_times=2400)
+    source, scene = new_address("zmq"), lifelike(2400)
     with running(source, tmp_path / "a_raw.fif", rank=1) as service, Sender(source, scene.info) as sender:
         sender.send(*scene.blocks(100, 0, 1200))
         wait_for(lambda: service.status().counts.samples_out == 1200 and service.status().filter.left_warning)

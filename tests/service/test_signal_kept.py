@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.commands import invoke
 from support.formats import sample_raw
-from support.service import sample
+from support.service import lifelike, sample
 from support.stimulation import ALONE, TRIGGER, offline, stimulation
 from support.streams import wait_for
 
@@ -60,6 +60,15 @@ def test_kept_is_what_the_filter_does_to_the_lead_field(settings):
     assert len(report.reasons) == (0 if settings else report.rank)
     assert (report.cosines is not None) == bool(settings)
     assert bool(report.signal_warning) == (report.kept < 0.8)
+
+
+def test_kept_at_a_forced_rank_is_what_the_signal_keeps():
+    scene = lifelike(4800)
+    cleaned, report = offline(scene.info, scene.blocks(600), rank=30)
+    signal, output = (
+        x[:151, 3600:] - x[:151, 3600:].mean(axis=1, keepdims=True) for x in (scene.signal, cleaned)
+    )
+    assert report.kept == pytest.approx(np.vdot(output, signal) / np.vdot(signal, signal), abs=0.05)
 
 
 def test_a_sound_filter_never_warns_while_it_starts():

@@ -12,6 +12,7 @@ from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.model import build_model
 from rtdssp.service.assembly import live_service
 from rtdssp.service.settings.fields import RunSettings
+from rtdssp.simulate.meg import meg_scene
 from rtdssp.streams.model import Block, Channel, StreamInfo
 from rtdssp.streams.sensors import with_sensors
 
@@ -73,6 +74,16 @@ def sample(sfreq=600.0, n_times=1200):
     channels = (*(Channel(name, unit="0") for name in sensors.names), Channel("count", "stim", "0"))
     info = with_sensors(StreamInfo("sample", sfreq, channels), range(len(signal)), sensors)
     return Sample(info, data, signal, interference)
+
+
+@cache
+def lifelike(n_times=1200):
+    """As ``sample``, with a brain's ongoing activity for its ten sources. What is left is judged by that."""
+    plain = sample(n_times=n_times)
+    scene = meg_scene(None, load_sensors("ctf151"), seconds=n_times / 600)
+    data, interference = plain.data.copy(), 10 * plain.interference
+    data[:151] = scene.signal + scene.noise + interference
+    return Sample(plain.info, data, scene.signal, interference)
 
 
 def without_geometry(info):
