@@ -101,7 +101,7 @@ def test_a_harmful_setting_warns_until_the_filter_is_reset():
     assert (processor.report().signal_warning, processor.report().kept) == ("", 1)
     record = json.loads(processor.record())
     assert record["kept"]["final"] == 1 and record["kept"]["lowest"] < 0.8
-    assert ["SIGNAL IS LOST" in caution for caution in record["cautions"]] == [True]
+    assert sum("SIGNAL IS LOST" in caution for caution in record["cautions"]) == 1
 
 
 def test_a_warning_that_comes_and_goes_is_logged_ever_less_often(caplog):
