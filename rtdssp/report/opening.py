@@ -118,20 +118,22 @@ def _kept(summary: Summary) -> str:
     if (kept := summary.kept()) is None:
         return "This method cannot tell how much of the signal it keeps."
     (typical, by_point), points = kept, summary.model.points
-    text = f"A typical {'brain ' * summary.layout.is_helmet}signal keeps {percent(typical)} of its size"
-    averages = findings.responses(summary)
+    subject, averages = f"A typical {'brain ' * summary.layout.is_helmet}signal", findings.responses(summary)
+    text, link = f"{subject} keeps {percent(typical)} of its size", "and"
     if (
         averages
         and averages[0].snr_history
         and (share := findings.kept_in_average(summary)) != percent(typical)
     ):
-        text += " in the continuous output"
-        text += f" and {share} in the average" if share else " (this method cannot tell for the average)"
+        lead = f"{subject} keeps {share} of its size in the average"
+        if not share:
+            lead = f"This method cannot tell for the average, but {subject.lower()} keeps"
+        text, link = f"{lead}{' and' * bool(share)} {percent(typical)} in the continuous output", "where"
     if by_point is None or percent(by_point.min()) == percent(typical):
         return f"{text}."
     is_placed = points is not None and len(points) == len(by_point)
     where = place(summary, int(by_point.argmin())) if is_placed else "at the worst place"
-    return f"{text}, and one {where} keeps least, {percent(by_point.min())}."
+    return f"{text}, {link} one {where} keeps least, {percent(by_point.min())}."
 
 
 def _left(summary: Summary) -> str:
