@@ -5,8 +5,9 @@ A warning about a state that can end names its topic, and so does the line that 
     log.warning("the source has stalled", extra={"topic": "source"})
     log.info("samples are arriving again", extra={"resolves": "source"})
 
-Warnings that differ only in their figures count as one, and so do those with the same ``same_as``. The line
-that begins a stream gives its ``history``, which gets a copy of the warnings from then on.
+Warnings that differ only in their figures count as one, and so do those with the same ``same_as``. One that
+``is_update`` is not counted again. The line that begins a stream gives its ``history``, which gets a copy of
+the warnings from then on.
 """
 
 import logging
@@ -86,8 +87,9 @@ class Warnings:
             self.number, self.number, text, is_error, time, time, topic=topic, sample=sample
         )
         if old := self.merged.pop(key := (topic, getattr(record, "same_as", "") or wording(text)), None):
+            count = old.count + (not hasattr(record, "is_update"))
             entry = replace(
-                entry, first_number=old.first_number, first=old.first, count=old.count + 1, sample=old.sample
+                entry, first_number=old.first_number, first=old.first, count=count, sample=old.sample
             )
         elif len(self.merged) >= _MOST:
             del self.merged[min(self.merged, key=lambda other: self.merged[other].is_open)]

@@ -11,7 +11,9 @@ from support.service import lifelike, running
 from support.streams import PATIENCE, Sender, new_address, wait_for
 
 import rtdssp
-from rtdssp.service.processor import Command
+from rtdssp.service.narrator import Narrator
+from rtdssp.service.processor import Command, Report
+from rtdssp.service.warning_log import WarningLog
 
 LEFT, WARNING = "rtdssp/interference-left", "INTERFERENCE MAY BE LEFT"
 
@@ -72,3 +74,12 @@ def test_a_live_service_marks_the_stretch_and_a_bypass_is_not_warned_of_twice(tm
         wait_for(lambda: service.status().counts.samples_out == 2400)
     ((onset, duration),) = stretches(mne.io.read_raw_fif(tmp_path / "a_raw.fif", verbose="error"))
     assert onset <= 2 and onset + duration == pytest.approx(3, abs=1e-3)
+
+
+def test_the_log_of_a_file_ends_with_the_warning_at_its_worst():
+    history = Narrator(600.0, live=False).history
+    with WarningLog() as warnings:
+        for left in (2.0, 9.0, 3.0):
+            history.follow(Report(left=left, left_warning=f"{left} times is left"))
+        history.finish()
+    assert [(entry.text, entry.count) for entry in warnings.entries()] == [("9.0 times is left", 1)]
