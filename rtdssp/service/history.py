@@ -37,7 +37,7 @@ class Kind(Enum):
     CAUTION = auto()  # its text
     DOUBT = auto()  # a sentence about the doubtful stretches, once the stream has ended
     LEARNING = auto()  # the times at which new interference was being learned, likewise
-    WORST = auto()  # a warning about the signal or what is left, as it was at its worst, likewise
+    WORST = auto()  # the warning about what is left as it was at its worst, likewise
     FILE = auto()  # its path
 
 
@@ -116,8 +116,7 @@ class History:
     def finish(self) -> None:
         """Place the markers that came after the last sample, and sum up the doubts."""
         self._place_markers(self.n_times, every=True)
-        for warning in self.worst_warnings():
-            self.add(Kind.WORST, warning, "left" if warning == self._worst_left else "signal")
+        self.add(Kind.WORST, self._worst_left)
         brief, others = self.later_doubts()
         self.add(Kind.LEARNING, listed(brief) if brief else None)
         self.add(Kind.DOUBT, in_doubt(listed(others)) if others else None)

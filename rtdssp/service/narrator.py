@@ -20,7 +20,7 @@ class Narrator:
         self._live = live
         self._n_gaps = self._n_missing = 0
         self._n_times: Counter[str] = Counter()  # that each warning has come
-        self._said: dict[str, str] = {}  # the latest text of each
+        self._said: dict[str, str] = {}  # the latest text on each topic
         self._told: set[str] = set()  # the topics that wait for their end
 
     def _tell(self, entry: Entry) -> None:
@@ -51,8 +51,8 @@ class Narrator:
                 log.log(level, 'repeating the operator\'s "%s", as the recording marks it', subject)
             case Kind.CAUTION | Kind.DOUBT:
                 log.warning("%s", subject)
-            case Kind.WORST if not self._live and subject not in self._said.values():
-                log.warning("%s", subject, extra={"topic": entry.detail, "is_update": True})
+            case Kind.WORST if not self._live and subject != self._said.get("left"):
+                log.warning("%s", subject, extra={"topic": "left", "is_update": True})
             case Kind.LEARNING:
                 log.info(
                     "the filter was learning new interference %s: compare that with the raw data",
@@ -67,7 +67,7 @@ class Narrator:
         if self._n_times[entry.subject].bit_count() == 1:
             log.warning("%s", entry.detail, extra={"topic": topic})
             self._told.add(topic)
-            self._said[entry.subject] = entry.detail
+            self._said[topic] = entry.detail
 
     def _clear(self, topic: str, text: str) -> None:
         if topic in self._told:

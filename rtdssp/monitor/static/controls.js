@@ -4,7 +4,7 @@ import { isOutage, post } from "./api.js";
 import { byId, isPressed, setPressed, setText } from "./dom.js";
 
 const TIMEOUT = 15000;
-const SHOWN = { done: 6000, refused: 10000 };
+const SHOWN = { done: 4000, refused: 10000 };
 
 export class Controls {
   #timer = 0;

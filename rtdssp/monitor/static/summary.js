@@ -40,7 +40,7 @@ export function showTiles(status, { layout, worst }, condition) {
   else if (status.in_doubt && !status.bypassed) tile("keeping", percent(status.kept), "IN DOUBT for now", "warn");
   else if (condition?.accepted && condition.kept !== status.kept) {
     const inAverage = condition.kept === null ? "Unknown" : percent(condition.kept);
-    tile("keeping", inAverage, `in the average · stream ${percent(status.kept)}`, status.bypassed ? "off" : "");
+    tile("keeping", inAverage, `average · stream ${percent(status.kept)}`, status.bypassed ? "off" : "");
   } else tile("keeping", percent(status.kept), least, status.bypassed ? "off" : "");
 
   const times = "× the ongoing activity";
