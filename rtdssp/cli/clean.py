@@ -43,20 +43,24 @@ def command(
 
     Without --offline the samples are exactly those that `run` would have given.
     Into a folder, an input that fails stops no other, and a second run skips what is done.
+    If INPUT is the root of a BIDS dataset, its MEG recordings are cleaned into the derivative OUTPUT.
 
     A FIF file of averages or epochs stays one. An XDF file that rtdssp has cleaned already is only converted.
     """
     from rtdssp.cli.clean_file import Job, clean_file
     from rtdssp.cli.compiling import compile_notice
     from rtdssp.cli.progress import sample_bar
+    from rtdssp.interop.bids.dataset import is_dataset
 
     settings = FilterSettings.parse(given(flags))
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"the report is a web page. End {report} in .html.")
-    _refuse_plain_folders(sources)
+    if not is_dataset(sources):
+        _refuse_plain_folders(sources)
     job, stop = Job(sources[0], Path(output), report, settings, reading, offline), threading.Event()
     with compile_notice(), on_signal(stop.set):
-        if len(sources) > 1 or _names_a_folder(output) or (offline and not job.output.suffix):
+        is_many = len(sources) > 1 or is_dataset(sources)
+        if is_many or _names_a_folder(output) or (offline and not job.output.suffix):
             from rtdssp.cli.batch.folder import clean_into_folder
 
             if not offline:
@@ -74,7 +78,7 @@ def _refuse_plain_folders(sources: tuple[Path, ...]) -> None:
 
     if all(map(is_plain_folder, sources)):
         raise UserError(
-            f"{sources[0]} is a folder, but no CTF (.ds) or 4D recording. "
+            f"{sources[0]} is a folder, but no CTF (.ds) or 4D recording, and no BIDS dataset. "
             f"To clean the recordings in it, list them: {sources[0] / '*'}"
         )
 

@@ -12,6 +12,7 @@ from rtdssp.cli.options import open_input
 from rtdssp.errors import UserError
 from rtdssp.files.inputs import protecting
 from rtdssp.files.paths import staged
+from rtdssp.interop.bids.derivative import Derivative, parts_of
 from rtdssp.recordings.playback import copy
 from rtdssp.recordings.readers.trials import TrialsRecording, as_written
 from rtdssp.recordings.sinks import whole_file
@@ -35,10 +36,22 @@ class Job:
     reading: Mapping[str, Any]
     offline: bool = False
     measured: bool = False  # give a summary even without a report
+    bids: Derivative | None = None
+
+    @property
+    def origin(self) -> Path:
+        """The input's full path. In a dataset a link is known by its own name."""
+        return self.source.absolute() if self.bids else self.source.resolve()
+
+    @property
+    def outputs(self) -> list[Path]:
+        """The output, or the parts that it has been split into."""
+        return parts_of(self.output) if self.bids else [self.output]
 
     @property
     def written(self) -> list[Path]:
-        return [path for path in (self.output, self.report, *self.settings.files_written()) if path]
+        further = [self.report, *self.settings.files_written(), *(self.bids.written if self.bids else ())]
+        return [path for path in (*self.outputs, *further) if path]
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,8 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
         page = stack.enter_context(staged(job.report, settings.overwrite)) if job.report else None
         with ExitStack() as outputs:
             sink = outputs.enter_context(whole_file(output, settings.overwrite))
-            recording = open_input(source, settings.sensors, job.reading, settings.anonymize)
+            amend = job.bids.source.amend if job.bids else None
+            recording = open_input(source, settings.sensors, job.reading, settings.anonymize, amend)
             recording = as_written(recording, source, output)
             if recording.info.history:
                 _convert(job, recording, sink, stop)
@@ -82,7 +96,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
             log.info("writing the report")
             mode = "cleaned offline" if job.offline or not streamed else "cleaned as if live"
             facts = [mode, f"written to {output.name}"]
-            title = output.name if settings.anonymize else source.resolve().name
+            title = output.name if settings.anonymize else job.origin.name
             write_report(page, summary, title, facts, warnings.entries())
     if job.report:
         log.info("wrote %s", job.report)

@@ -47,14 +47,22 @@ def file_options(function: Callable) -> Callable:
     return command
 
 
-def open_input(path: Path, sensors: str | None, reading: Mapping[str, Any], anonymize: bool) -> "Recording":
+def open_input(
+    path: Path,
+    sensors: str | None,
+    reading: Mapping[str, Any],
+    anonymize: bool,
+    amend: Callable[[Any], None] | None = None,
+) -> "Recording":
     from rtdssp.recordings.readers import open_recording
     from rtdssp.recordings.readers.plain import Hints
     from rtdssp.recordings.readers.sensors import resolve_sensors
     from rtdssp.streams.anonymous import anonymous
 
     hints = Hints(reading["sfreq"], reading["unit"], reading["channels_in"])
-    recording = open_recording(path, reading["stream"], resolve_sensors(sensors) if sensors else None, hints)
+    recording = open_recording(
+        path, reading["stream"], resolve_sensors(sensors) if sensors else None, hints, amend
+    )
     if anonymize:
         recording.info = anonymous(recording.info)
     return recording

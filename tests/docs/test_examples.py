@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import mne
+import mne_bids
 import numpy as np
 import pytest
 from support.commands import invoke
@@ -58,10 +59,17 @@ def save_cleaned(name):
     invoke("clean", "--offline", "before.fif", name)
 
 
+def save_study(_):
+    save("scanner_raw.fif")
+    path = mne_bids.BIDSPath("01", task="rest", datatype="meg", root="study")
+    mne_bids.write_raw_bids(mne.io.read_raw("scanner_raw.fif"), path)
+
+
 #: The files that the manual takes a reader to have.
 GIVEN = {
     "patient.fif": save,
     "patients/*.fif": lambda _: save("patients/one.fif"),
+    "offline study ": save_study,
     "empty_room.fif": save,
     "offline raw.xdf": lambda _: save("raw.xdf"),
     "raw-unfinished.xdf": save,

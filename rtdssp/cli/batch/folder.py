@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +17,8 @@ from rtdssp.errors import UserError
 from rtdssp.files.inputs import protecting
 from rtdssp.files.locks import locked
 from rtdssp.files.paths import check_writable, writing
+from rtdssp.interop.bids.dataset import BidsRecording, find_recordings, is_dataset
+from rtdssp.interop.bids.derivative import EXTRAS, Derivative, describe
 from rtdssp.report import findings
 
 _LOCK = ".rtdssp-batch.lock"
@@ -25,6 +27,7 @@ _LOCK = ".rtdssp-batch.lock"
 def clean_into_folder(sources: Sequence[Path], common: Job, stop: threading.Event) -> None:
     """``common`` has the folder as its output, and the page of the summary as its report."""
     folder = common.output
+    recordings = find_recordings(sources[0]) if is_dataset(sources) else []
     _make_folder(folder)
     with ExitStack() as stack:
         with writing(folder):
@@ -33,21 +36,41 @@ def clean_into_folder(sources: Sequence[Path], common: Job, stop: threading.Even
             raise UserError(
                 f"another rtdssp is cleaning into {folder}. Wait for it, or choose another folder."
             )
-        _clean_all(sources, common, stop)
+        done = Ledger.read(folder)
+        jobs, skipped = (
+            (_dataset_jobs(recordings, common), {}) if recordings else _jobs(sources, common, done)
+        )
+        _clean_all(jobs, skipped, common, done, stop)
 
 
-def _clean_all(sources: Sequence[Path], common: Job, stop: threading.Event) -> None:
-    folder, index = common.output, common.report
-    done = Ledger.read(folder)
+def _jobs(sources: Sequence[Path], common: Job, done: Ledger) -> tuple[list[Job], dict[Path, str]]:
+    """Return a job for each input, and why some inputs are not to be cleaned."""
     sources = list({source.resolve(): source for source in sources}.values())
     skipped = {part: f"it is a part of {first}." for part, first in names.later_parts(sources).items()}
     skipped |= {source: "it was written by this command." for source in sources if _is_ours(source, common)}
     earlier = {name: entry.result.source for name, entry in done.outputs.items()}
     outputs = names.output_names(sources, earlier)
-    jobs = [_job(common, source, folder / outputs[source]) for source in sources]
-    rows = []
+    return [
+        _job(common, source, common.output / outputs[source], common.output) for source in sources
+    ], skipped
+
+
+def _dataset_jobs(recordings: Sequence[BidsRecording], common: Job) -> list[Job]:
+    folder, anonymize = common.output, common.settings.anonymize
+    describe(recordings[0].root, folder, anonymize)
+    places = [Derivative(recording, folder, anonymize) for recording in recordings]
+    return [
+        replace(_job(common, place.source.path, place.output, folder / EXTRAS), bids=place)
+        for place in places
+    ]
+
+
+def _clean_all(
+    jobs: Sequence[Job], skipped: dict[Path, str], common: Job, done: Ledger, stop: threading.Event
+) -> None:
+    folder, index, rows = common.output, common.report, []
     with protecting(
-        [*(source for source in sources if source not in skipped), *common.settings.files_read()]
+        [*(job.source for job in jobs if job.source not in skipped), *common.settings.files_read()]
     ):
         known = (folder / ledger.NAME).exists()
         check_writable(folder / table.NAME, common.settings.overwrite or known)
@@ -57,11 +80,11 @@ def _clean_all(sources: Sequence[Path], common: Job, stop: threading.Event) -> N
         done.write(folder)
         with FileBar(len(jobs)) as bar:
             for number, job in enumerate(jobs):
-                result = Result(source=str(job.source.resolve()), status="not started")
+                result = Result(source=str(job.origin), status="not started")
                 if job.source in skipped:
                     result.status, result.warnings = "skipped", [skipped[job.source]]
                 elif not stop.is_set():
-                    result = _attempt(job, done, stop, bar.of_file(number, job.source.name))
+                    result = _attempt(job, folder, done, stop, bar.of_file(number, job.source.name))
                 rows.append((job, result))
                 if not stop.is_set():
                     bar.count(len(rows))
@@ -92,29 +115,28 @@ def _is_ours(source: Path, common: Job) -> bool:
     return ours and source.resolve().parent == common.output.resolve()
 
 
-def _job(common: Job, source: Path, output: Path) -> Job:
-    """Each further file that the settings ask for is written for every input, beside its output."""
+def _job(common: Job, source: Path, output: Path, beside: Path) -> Job:
+    """Each further file that the settings ask for is written for every input, in the folder ``beside``."""
     stem, further = names.stem(output), common.settings.files_written()
-    paths = {
-        name: output.with_name(f"{stem}-{value.name}") for name, value in common.settings if value in further
-    }
-    report = output.with_name(f"{output.name}.html") if common.report else None
+    paths = {name: beside / f"{stem}-{value.name}" for name, value in common.settings if value in further}
+    report = beside / f"{output.name}.html" if common.report else None
     settings = common.settings.model_copy(update=paths)
     return replace(common, source=source, output=output, report=report, settings=settings, measured=True)
 
 
-def _attempt(job: Job, done: Ledger, stop: threading.Event, progress: Progress) -> Result:
-    source = str(job.source.resolve())
+def _attempt(job: Job, folder: Path, done: Ledger, stop: threading.Event, progress: Progress) -> Result:
+    source = str(job.origin)
     try:
         if not job.settings.overwrite and (earlier := done.done(job)):
             if all(path.exists() for path in job.written):
                 return earlier
             # A report or an average is missing. The output that is replaced is the one that comes again.
             job = replace(job, settings=job.settings.model_copy(update={"overwrite": True}))
-        stamp = ledger.stamp(job.source)
-        result = _result(source, clean_file(job, stop, progress))
+        stamp = ledger.stamp(job)
+        with job.bids.completed(job.written, job.settings.overwrite) if job.bids else nullcontext():
+            result = _result(source, clean_file(job, stop, progress))
         done.enter(job, result, stamp)
-        done.write(job.output.parent)
+        done.write(folder)
     except Exception as error:  # noqa: BLE001 (whatever one file does to a reader, the others are to be cleaned)
         reason = str(error) if isinstance(error, UserError) else f"an unexpected error: {error!r}"
         return Result(source=source, status="failed", warnings=[reason])

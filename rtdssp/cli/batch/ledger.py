@@ -60,19 +60,19 @@ class Ledger(BaseModel):
             result=result,
             recipe=_recipe(job),
             source_stamp=source_stamp,
-            output_size=job.output.stat().st_size,
+            output_size=_size(job),
             files=sorted({*(earlier.files if earlier else ()), *(path.name for path in job.written)}),
         )
 
     def done(self, job: Job) -> Result | None:
         """Return the result of this very job, if its output is there. Refuse an output of any other."""
         entry = self.outputs.get(job.output.name)
-        if entry is None or not job.output.exists():
+        if entry is None or not job.outputs[0].exists():
             return None
         recipe = _recipe(job)
         differences = {
-            "has changed since it was written": job.output.stat().st_size != entry.output_size,
-            "was made before the input changed": stamp(job.source) != entry.source_stamp,
+            "has changed since it was written": _size(job) != entry.output_size,
+            "was made before the input changed": stamp(job) != entry.source_stamp,
             "was made with other settings": recipe != entry.recipe,
         }
         for difference in filter(differences.get, differences):
@@ -83,9 +83,14 @@ class Ledger(BaseModel):
         return entry.result.model_copy(update={"status": "done before"})
 
 
-def stamp(source: Path) -> tuple[int, int]:
-    """Return the size of a file or a folder, and the time of its last change."""
-    states = [part.stat() for part in (source, *source.rglob("*")) if part.is_file()]
+def _size(job: Job) -> int:
+    return sum(part.stat().st_size for part in job.outputs)
+
+
+def stamp(job: Job) -> tuple[int, int]:
+    """Return the size of the input, which may be a folder or have side files, and when it last changed."""
+    sources = job.bids.read if job.bids else [job.source]
+    states = [part.stat() for source in sources for part in (source, *source.rglob("*")) if part.is_file()]
     return sum(state.st_size for state in states), max((state.st_mtime_ns for state in states), default=0)
 
 

@@ -1,6 +1,8 @@
 """Recordings on disk. Each reader is a ``Recording``; ``open_recording`` picks one."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from rtdssp.errors import UserError
 from rtdssp.files import table, variables, vendor
@@ -18,12 +20,17 @@ from rtdssp.streams.model import Recording
 
 
 def open_recording(
-    path: Path, stream: str | None = None, sensors: Sensors | None = None, hints: Hints | None = None
+    path: Path,
+    stream: str | None = None,
+    sensors: Sensors | None = None,
+    hints: Hints | None = None,
+    amend: Callable[[Any], None] | None = None,
 ) -> Recording:
     """Open a file or folder by its type.
 
     ``stream`` chooses a stream of an XDF file or an array of an NPZ or MAT file. Channels that match
-    ``sensors`` are described as those. ``hints`` say what a plain array does not.
+    ``sensors`` are described as those. ``hints`` say what a plain array does not. ``amend`` is for a
+    vendor's continuous recording, and gets its ``mne.io.Raw``.
     """
     require_content(path)
     suffix, hints = path.suffix.lower(), hints or Hints()
@@ -36,10 +43,10 @@ def open_recording(
     recording: Recording
     if suffix == ".xdf":
         recording = XdfRecording(path, stream)
-    elif trials := vendor.read_trials(path):
+    elif not amend and (trials := vendor.read_trials(path)):
         recording = TrialsRecording(path, trials)
     else:
-        recording = MneRecording(path)
+        recording = MneRecording(path, amend)
     if hints.channels_in or (hints.unit and suffix != ".xdf"):
         raise UserError(f"{path} describes its own channels. Drop --unit and --channels-in.")
     hints.rate(path, recording.info.sfreq)

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -22,11 +22,13 @@ from rtdssp.streams.units import as_power, is_magnetic
 
 
 class MneRecording:
-    """Calibrated samples as float64, so that every channel stays exact."""
+    """Calibrated samples as float64, so that every channel stays exact. ``amend`` may change the ``Raw``."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, amend: Callable[[Any], None] | None = None) -> None:
         self._path = path
         self._raw = self._samples = raw = vendor.read_raw(path)
+        if amend:
+            amend(raw)
         self.n_times = int(raw.n_times)
         # MNE has no public way to the units of an EDF or BrainVision header.
         info = describe(path, raw.info, getattr(raw, "_orig_units", None))
