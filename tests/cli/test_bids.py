@@ -91,6 +91,13 @@ def test_the_tables_overrule_the_file():
     assert "\tnoisy" in (OUT / "sub-01/meg/sub-01_task-rest_proc-dssp_channels.tsv").read_text()
 
 
+def test_a_run_that_is_there_before_and_after_maxfilter_gives_two_recordings():
+    plain, _ = add(), add(processing="sss")
+    assert "2 cleaned." in clean().stdout and (OUT / "sub-01/meg/sub-01_task-rest_events.tsv").exists()
+    for label in ("dssp", "sssdssp"):
+        assert len(mne_bids.read_raw_bids(plain.copy().update(root=OUT, processing=label)).annotations) == 2
+
+
 def test_what_is_not_cleaned_is_listed_among_the_events():
     path = add()
     invoke("clean", "study", OUT)

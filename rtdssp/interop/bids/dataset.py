@@ -70,6 +70,15 @@ class BidsRecording:
     def path(self) -> Path:
         return self.parts[0]
 
+    @property
+    def is_reprocessed(self) -> bool:
+        """Whether it is a processed form of a run that the dataset also holds in another form."""
+        own, either = entities(self.path), {"proc": "", "split": ""}
+        others = (entities(path) for path in self.path.parent.iterdir() if _RECORDING.fullmatch(path.name))
+        return "proc" in own and any(
+            other | either == own | either and other.get("proc") != own["proc"] for other in others
+        )
+
     def side_files(self, ending: str) -> list[Path]:
         return applying(self.root, self.path, ending)
 
@@ -90,8 +99,6 @@ class BidsRecording:
                 raise UserError(f'{paths[-1]} calls "{row["name"]}" "{status}". Write good, bad or n/a.')
             if status == "bad" and number not in found:
                 log.warning('%s marks "%s" bad, which the recording lacks', paths[-1].name, row["name"])
-        if n_missing := len(names) - len(picks):
-            log.warning("%s lacks %d of the recording's channels", paths[-1].name, n_missing)
         return {int(pick): rows[number] for pick, number in zip(picks, found, strict=True)}
 
     def events(self) -> list[Row] | None:
@@ -114,6 +121,10 @@ class BidsRecording:
                 "Give each recording a run of its own."
             )
         rows = {raw.ch_names[pick]: row for pick, row in self.channels(raw.ch_names).items()}
+        kinds = zip(raw.ch_names, raw.get_channel_types(), strict=True)
+        # MNE makes up a trigger channel for KIT's files, which no table lists.
+        if rows and (missing := [name for name, kind in kinds if name not in rows and kind != "stim"]):
+            log.warning('channels.tsv lacks %d of the channels, such as "%s"', len(missing), missing[0])
         types = {name: TYPES[kind] for name, row in rows.items() if (kind := row["type"].upper()) in TYPES}
         raw.set_channel_types(types, on_unit_change="ignore", verbose="error")
         marks = dict.fromkeys(raw.info["bads"], "bad")

@@ -50,7 +50,7 @@ def describe(root: Path, folder: Path, anonymize: bool) -> None:
         makers = read_fields(folder / DESCRIPTION).get("GeneratedBy")
         if folder.samefile(root) or '"Name": "rtdssp"' not in json.dumps(makers):
             raise UserError(
-                f"{folder} is a dataset of its own. Name a new folder, such as {root / 'derivatives' / 'dssp'}."
+                f"{folder} is a dataset of its own. Name a new folder, such as {root / 'derivatives/dssp'}."
             )
     else:
         source = read_fields(root / DESCRIPTION)
@@ -158,7 +158,11 @@ class Derivative:
         return ["meg.json", *tables, *["events.json"] * described]
 
     def _beside(self, ending: str) -> Path:
-        return self.output.with_name(self.output.name.removesuffix("meg.fif") + ending)
+        start = self.output.name.removesuffix("meg.fif")
+        # BIDS allows no `proc` in the name of events. But two recordings of one run cannot share our table.
+        if ending.startswith("events") and not self.source.is_reprocessed:
+            start = re.sub(r"_proc-[^_]+", "", start)
+        return self.output.with_name(start + ending)
 
     @staticmethod
     def _scans(recording: Path) -> Path:
