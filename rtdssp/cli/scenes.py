@@ -1,6 +1,7 @@
 """What ``simulate`` and ``demo`` share: a scene as a recording."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -32,11 +33,18 @@ def scene_recording(name: str, scene: "Scene") -> "Recording":
     import numpy as np
 
     from rtdssp.recordings.readers.memory import MemoryRecording
-    from rtdssp.streams.model import Channel, StreamInfo
+    from rtdssp.streams.measurement import from_channels, with_entries
+    from rtdssp.streams.model import Channel, Marker, StreamInfo
     from rtdssp.streams.sensors import with_sensors
 
     channels, data = [Channel(sensor, unit="0") for sensor in scene.sensors.names], scene.data
     if scene.trigger is not None:
         channels, data = [*channels, Channel(TRIGGER, "stim", "0")], np.vstack([data, scene.trigger])
     info = StreamInfo(f"simulated {name}", scene.sfreq, tuple(channels))
-    return MemoryRecording(with_sensors(info, range(len(scene.sensors.names)), scene.sensors), data)
+    info = with_sensors(info, range(len(scene.sensors.names)), scene.sensors)
+    if scene.head_origin is not None:
+        from mne.transforms import Transform, translation
+
+        seat = Transform("meg", "head", translation(*-scene.head_origin))
+        info = replace(info, measurement=with_entries(from_channels(info), dev_head_t=seat))
+    return MemoryRecording(info, data, [Marker(time, "spike") for time in scene.spikes])

@@ -16,6 +16,8 @@ class Scene:
     noise: FloatArray
     interference: FloatArray
     trigger: IntArray | None = None
+    spikes: tuple[float, ...] = ()  # the times at which a reader has marked one
+    head_origin: FloatArray | None = None  # of the head's frame, whose axes are the device's
 
     @property
     def truth(self) -> FloatArray:

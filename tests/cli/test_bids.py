@@ -156,10 +156,10 @@ def test_a_table_as_a_spreadsheet_saves_it_and_one_that_is_inherited():
     path = add()
     (MEG / "sub-01_task-rest_events.tsv").unlink()
     Path("study/task-rest_events.tsv").write_text(
-        "Onset\tDuration\tTrial type\r\n0,5\t\tgo\r\n\r\n", "utf-16"
+        "Onset\tDuration\tTrial type\r\n0,5\t\t\xa0g\u200co \r\n\r\n", "utf-16"
     )
     invoke("clean", "--offline", "study", OUT)
-    assert [(note["onset"], note["description"]) for note in derived(path).annotations] == [(0.5, "go")]
+    assert [(note["onset"], note["description"]) for note in derived(path).annotations] == [(0.5, "g\u200co")]
 
 
 def test_no_other_dataset_is_written_into():

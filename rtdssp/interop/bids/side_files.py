@@ -39,12 +39,14 @@ def read_rows(path: Path, *required: str) -> list[Row]:
     """Return a TSV file's rows. An empty cell becomes ``n/a``."""
     reader = csv.reader(io.StringIO(_text(path)), delimiter="\t", strict=True)
     try:
-        lines = [(reader.line_num, [plain_spaces(cell).strip() for cell in cells]) for cells in reader]
+        lines = [(reader.line_num, [_trimmed(cell) for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise UserError(f"{path}, line {reader.line_num} is not a row of a table ({error}).") from None
     (_, first), *lines = [(number, cells) for number, cells in lines if any(cells)] or [(0, [])]
     # Otherwise a column called "Status" would mark no channel bad, in silence.
-    headings = [name if (name := re.sub("[ -]", "_", cell.lower())) in _STANDARD else cell for cell in first]
+    headings = [
+        name if (name := re.sub(r"[\s-]", "_", cell.lower())) in _STANDARD else cell for cell in first
+    ]
     if missing := [name for name in required if name not in headings]:
         raise UserError(
             f'{path} has no column "{missing[0]}". BIDS wants the headings in the first line, between tabs.'
@@ -90,6 +92,12 @@ def require_fetched(path: Path) -> None:
     if path.is_symlink() and not path.exists():
         raise UserError(f"{path} is a link to nothing. In a DataLad dataset, fetch it with `datalad get`.")
     require_content(path)
+
+
+def _trimmed(cell: str) -> str:
+    """Spaces of any kind go from the ends. Within a word, one without width may be part of its spelling."""
+    shown = [index for index, letter in enumerate(cell) if plain_spaces(letter).strip()]
+    return cell[shown[0] : shown[-1] + 1] if shown else ""
 
 
 def _text(path: Path) -> str:

@@ -26,16 +26,17 @@ class Annotation(Marker):
 class MemoryRecording:
     """``data`` is ``(n_channels, n_times)``, and is converted to ``info.dtype`` a block at a time."""
 
-    def __init__(self, info: StreamInfo, data: np.ndarray) -> None:
+    def __init__(self, info: StreamInfo, data: np.ndarray, markers: Sequence[Marker] = ()) -> None:
         self.info = info
         self.n_times = data.shape[1]
-        self._data = data
+        self._data, self._markers = data, markers
 
     def blocks(self) -> Iterator[Block]:
         size = block_length(len(self._data))
         for start in range(0, self.n_times, size):
             samples = np.ascontiguousarray(self._data[:, start : start + size].T, self.info.dtype)
-            yield Block(samples.T, (start + np.arange(len(samples))) / self.info.sfreq)
+            markers = tuple(m for m in self._markers if start <= m.time * self.info.sfreq < start + size)
+            yield Block(samples.T, (start + np.arange(len(samples))) / self.info.sfreq, markers)
 
 
 @dataclass(frozen=True, eq=False)
