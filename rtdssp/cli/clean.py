@@ -29,6 +29,13 @@ _OFFLINE_EXISTS = (
     type=click.Path(path_type=Path),
     help="Write a quality report. With a folder this is the table, and leads to a report for each input.",
 )
+@click.option(
+    "--report-events",
+    metavar="NAME",
+    multiple=True,
+    help="Show these events before and after in the report: an annotation's text, a trigger channel, "
+    "or CHANNEL=CODE. Repeatable.",
+)
 @file_options
 @setting_options(FilterSettings)
 def command(
@@ -36,6 +43,7 @@ def command(
     output: str,
     offline: bool,
     report: Path | None,
+    report_events: tuple[str, ...],
     reading: dict[str, Any],
     **flags: Any,
 ) -> None:
@@ -51,13 +59,14 @@ def command(
     from rtdssp.cli.compiling import compile_notice
     from rtdssp.cli.progress import sample_bar
     from rtdssp.interop.bids.dataset import is_dataset
+    from rtdssp.report.html import check_page
 
     settings = FilterSettings.parse(given(flags))
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise UserError(f"the report is a web page. End {report} in .html.")
+    check_page(report, report_events)
     if not is_dataset(sources):
         _refuse_plain_folders(sources)
-    job, stop = Job(sources[0], Path(output), report, settings, reading, offline), threading.Event()
+    job = Job(sources[0], Path(output), report, settings, reading, offline, report_events=report_events)
+    stop = threading.Event()
     with compile_notice(), on_signal(stop.set):
         is_many = len(sources) > 1 or is_dataset(sources)
         if is_many or _names_a_folder(output) or (offline and not job.output.suffix):

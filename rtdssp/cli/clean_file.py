@@ -16,6 +16,7 @@ from rtdssp.interop.bids.derivative import Derivative, parts_of
 from rtdssp.recordings.playback import copy
 from rtdssp.recordings.readers.trials import TrialsRecording, as_written
 from rtdssp.recordings.sinks import whole_file
+from rtdssp.report.marked import Marked
 from rtdssp.report.summary import START_UP, FinelyCut, Summary
 from rtdssp.service.assembly import file_service
 from rtdssp.service.settings.fields import FilterSettings
@@ -37,6 +38,7 @@ class Job:
     offline: bool = False
     measured: bool = False  # give a summary even without a report
     bids: Derivative | None = None
+    report_events: tuple[str, ...] = ()
 
     @property
     def origin(self) -> Path:
@@ -71,7 +73,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
     """Write the output, and then the report. A failure is a ``UserError``, and leaves no part of a file."""
     check_paths(job)
     source, output, settings = job.source, job.output, job.settings
-    summary, streamed = None, False
+    summary, streamed, marked = None, False, Marked(job.report_events)
     with WarningLog() as warnings, ExitStack() as stack:
         stack.enter_context(protecting([source, *settings.files_read()]))
         # The report's file is claimed first, so that a mistake in its name shows before the work.
@@ -86,7 +88,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
             elif isinstance(recording, TrialsRecording):
                 summary = _clean_trials(job, recording, outputs)
             else:
-                summary, streamed = _filter(job, recording, sink, stop, progress), True
+                summary, streamed = _filter(job, recording, sink, stop, progress, marked), True
             if stop.is_set():
                 raise UserError(f"interrupted, so {output} was not written.")
         log.info("wrote %s (%s)", output, duration(recording.n_times / recording.info.sfreq))
@@ -97,7 +99,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
             mode = "cleaned offline" if job.offline or not streamed else "cleaned as if live"
             facts = [mode, f"written to {output.name}"]
             title = output.name if settings.anonymize else job.origin.name
-            write_report(page, summary, title, facts, warnings.entries())
+            write_report(page, summary, title, facts, warnings.entries(), marked)
     if job.report:
         log.info("wrote %s", job.report)
     return Outcome(summary, warnings.entries(), streamed)
@@ -118,6 +120,8 @@ def _clean_trials(job: Job, recording: TrialsRecording, outputs: ExitStack) -> S
     from rtdssp.interop.trial_files import cleaned_trial_file
     from rtdssp.report.trials import summarize_trials
 
+    if job.report_events:
+        raise UserError("--report-events is for continuous data. The report shows each average. Drop it.")
     settings = _with_own_grad(job.settings, job.source, recording)
     model, results = outputs.enter_context(cleaned_trial_file(recording, job.output, settings))
     if not (job.report or job.measured):
@@ -133,7 +137,7 @@ def _with_own_grad(settings: FilterSettings, source: Path, recording: Recording)
 
 
 def _filter(
-    job: Job, recording: Recording, sink: Sink, stop: threading.Event, progress: Progress
+    job: Job, recording: Recording, sink: Sink, stop: threading.Event, progress: Progress, marked: Marked
 ) -> Summary | None:
     settings, summary, n_done = _with_own_grad(job.settings, job.source, recording), None, 0
     wanted, source = job.report or job.measured, FinelyCut(recording) if job.report else recording
@@ -148,9 +152,12 @@ def _filter(
                     about = processor.info, processor.model, processor.history
                     summary = Summary(*about, recording.n_times, start_up, figures)
                 summary.add(n_done - len(raw), raw, cleaned, processor.report())
+                marked.add(raw, cleaned, summary)
 
         service.observers.append(observe)
         service.run(stop)
     if summary is not None:
         summary.finish(service.status().filter, service.head.track, service.head.limit)
+    for caution in marked.finish():
+        log.warning("%s", caution)
     return summary

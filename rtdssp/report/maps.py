@@ -1,6 +1,7 @@
 """Maps of a field over the sensors, and of a quantity over the source space."""
 
 from itertools import combinations
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,37 +10,47 @@ from matplotlib.patches import Polygon
 from scipy.interpolate import CloughTocher2DInterpolator
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from rtdssp.arrays import FloatArray, IntArray
+from rtdssp.arrays import BoolArray, FloatArray, IntArray
+from rtdssp.monitor.layout import Layout
 from rtdssp.report.drawing import INK, REMOVED
-from rtdssp.report.summary import Summary
 
 _PIXELS = 120
 _VIEWS = {(0, 1): "From above", (0, 2): "From behind", (1, 2): "From the right"}
 _DIRECTIONS = ("Left to right", "Back to front", "Bottom to top")
 
 
-def mapped_rows(summary: Summary) -> IntArray:
+class Shown(Protocol):
+    """The sensors that are drawn, as a ``Summary`` knows them."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def good(self) -> BoolArray: ...
+
+
+def mapped_rows(sensors: Shown) -> IntArray:
     """Return the sensors that a field map shows: good ones of one kind."""
-    layout = summary.layout
+    layout = sensors.layout
     rows = layout.main[np.asarray(layout.description()["mapped"], int)]
-    rows = rows[summary.good[rows]]
-    return rows if len(rows) else summary.groups()[0].rows
+    rows = rows[sensors.good[rows]]
+    return rows if len(rows) else np.flatnonzero(sensors.good)
 
 
-def strongest_sensor(summary: Summary, pattern: FloatArray) -> int:
-    rows = mapped_rows(summary)
+def strongest_sensor(sensors: Shown, pattern: FloatArray) -> int:
+    rows = mapped_rows(sensors)
     return int(rows[np.abs(pattern[rows]).argmax()])
 
 
-def field_map(ax: Axes, summary: Summary, values: FloatArray) -> ScalarMappable | None:
+def field_map(ax: Axes, sensors: Shown, values: FloatArray) -> ScalarMappable | None:
     """Draw one value for each cleaned channel. Without places, draw them in order."""
-    rows, places = mapped_rows(summary), summary.layout.description()["places"]
+    rows, places = mapped_rows(sensors), sensors.layout.description()["places"]
     values = values[rows]
     ax.set_axis_off()
     if places is None:
         ax.vlines(rows, 0, values, color=REMOVED, linewidth=0.6)
         return None
-    if summary.layout.units[rows[0]].endswith("/cm"):  # a planar gradiometer's sign is that of its coil
+    if sensors.layout.units[rows[0]].endswith("/cm"):  # a planar gradiometer's sign is that of its coil
         values = np.abs(values)
     points, shared = np.unique(np.asarray(places).T[rows].round(4), axis=0, return_inverse=True)
     values = np.bincount(shared.ravel(), values) / np.bincount(shared.ravel())
@@ -56,7 +67,7 @@ def field_map(ax: Axes, summary: Summary, values: FloatArray) -> ScalarMappable 
         image, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent, interpolation="bilinear"
     )
     shown.set_clip_path(ax.add_patch(outline))
-    if summary.layout.is_helmet:
+    if sensors.layout.is_helmet:
         _mark_head(ax, points)
     ax.plot(*points.T, ".", color=INK, markersize=0.7, alpha=0.6, clip_on=False)
     return shown
@@ -72,17 +83,17 @@ def _mark_head(ax: Axes, points: FloatArray) -> None:
     ax.set(xlim=(left - 2 * step, right + 2 * step), ylim=(back, front + 1.5 * step))
 
 
-def upright(summary: Summary, vectors: FloatArray) -> FloatArray:
+def upright(sensors: Shown, vectors: FloatArray) -> FloatArray:
     """Turn a helmet's points or currents to right, front and up, as the monitor does."""
-    return vectors @ summary.layout.axes.T if summary.layout.is_helmet else vectors
+    return vectors @ sensors.layout.axes.T if sensors.layout.is_helmet else vectors
 
 
-def name_view(ax: Axes, summary: Summary, view: tuple[int, ...]) -> None:
+def name_view(ax: Axes, sensors: Shown, view: tuple[int, ...]) -> None:
     """Label a map of points that are ``upright``."""
     across, up = view
-    if summary.layout.is_helmet:
+    if sensors.layout.is_helmet:
         ax.set_title(_VIEWS[across, up])
-    names = _DIRECTIONS if summary.layout.is_helmet else "xyz"
+    names = _DIRECTIONS if sensors.layout.is_helmet else "xyz"
     ax.set(xlabel=f"{names[across]} (mm)", ylabel=f"{names[up]} (mm)")
 
 

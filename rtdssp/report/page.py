@@ -15,6 +15,7 @@ from rtdssp.report import chronicle, drawing, figures, findings, maps, opening, 
 from rtdssp.report.chronicle import length
 from rtdssp.report.findings import field, percent
 from rtdssp.report.html import write_page
+from rtdssp.report.marked import Marked
 from rtdssp.report.removed import MOST_COMPONENTS, Component, Removed, principal_components
 from rtdssp.report.summary import Summary
 from rtdssp.service.history import Kind
@@ -38,7 +39,12 @@ _REASONS = {
 
 
 def write_report(
-    path: Path, summary: Summary, title: str, facts: Sequence[str], warnings: Sequence[LoggedWarning]
+    path: Path,
+    summary: Summary,
+    title: str,
+    facts: Sequence[str],
+    warnings: Sequence[LoggedWarning],
+    marked: Marked | None = None,
 ) -> None:
     """Write the page. ``facts`` follow the length and rate under its title."""
     settings = json.loads(summary.info.history)["settings"]
@@ -63,6 +69,7 @@ def write_report(
         unsettled=_unsettled(summary),
         doubtful=duration(in_doubt) if in_doubt else "",
         is_left=summary.warned()[1],
+        marked=marked.content() if marked and marked.events else None,
         kind=findings.shown_kind(summary),
         low_pass=findings.low_pass(summary),
         source_space=summary.model.source_space,
