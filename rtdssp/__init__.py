@@ -8,6 +8,7 @@ from typing import Any
 
 # Resolved on first use, so that ``rtdssp --help`` loads neither Numba nor MNE.
 _HOMES = {
+    "Filter": "rtdssp.interop.filter",
     "StreamingDSSP": "rtdssp.engine.streaming",
     "anc": "rtdssp.methods.anc",
     "beamformer": "rtdssp.imaging.beamformer",
@@ -16,10 +17,12 @@ _HOMES = {
     "csp": "rtdssp.methods.csp",
     "dssp": "rtdssp.engine.dssp",
     "etdm": "rtdssp.methods.etdm",
+    "fit": "rtdssp.interop.instances",
     "make_callback": "rtdssp.interop.callback",
     "make_leadfield": "rtdssp.interop.leadfield",
     "pcem": "rtdssp.methods.pcem",
     "ppce": "rtdssp.methods.ppce",
+    "read_filter": "rtdssp.interop.filter",
     "rens": "rtdssp.imaging.rens",
     "source_points": "rtdssp.interop.leadfield",
     "ssp": "rtdssp.methods.ssp",

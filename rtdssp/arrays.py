@@ -19,9 +19,15 @@ def as_matrix(
 
     ``n_channels`` is the count of the data that the array goes with.
     """
+    if hasattr(values, "ch_names"):  # one of MNE's objects, which NumPy would take apart sample by sample
+        raise UserError(
+            f"{name} must be an array, not {type(values).__name__}. For MNE's objects use rtdssp.clean(inst) "
+            "or rtdssp.fit(inst), which also take a Forward as forward=."
+        )
     matrix = np.asarray(values)
     if matrix.dtype.kind not in "fiu":
-        raise UserError(f"{name} must hold real numbers, not {matrix.dtype}.")
+        advice = " Clean it before the Hilbert or Fourier transform." * (matrix.dtype.kind == "c")
+        raise UserError(f"{name} must hold real numbers, not {matrix.dtype}.{advice}")
     if matrix.ndim != 2 or matrix.size == 0:
         raise UserError(f"{name} must have the shape (n_channels, {columns}), not {matrix.shape}.")
     if n_channels not in (None, len(matrix)):

@@ -17,6 +17,7 @@ from rtdssp.engine.form import warn_of_margin
 from rtdssp.engine.health import Screened
 from rtdssp.engine.model import even_form
 from rtdssp.engine.whole import WholeEstimate
+from rtdssp.errors import UserError
 from rtdssp.geometry.model import with_sensors
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.methods.options import Options, count_common
@@ -25,7 +26,7 @@ from rtdssp.methods.result import Result
 
 def dssp(
     data: ArrayLike,
-    leadfield: ArrayLike,
+    leadfield: ArrayLike | None = None,
     n_signal: int | None = None,
     n_in: int | None = None,
     n_out: int | None = None,
@@ -62,6 +63,8 @@ def dssp(
     result : Result
     """
     data = as_matrix(data, "data")
+    if leadfield is None:
+        raise UserError("dssp needs the array's lead field, as from rtdssp.make_leadfield(info).")
     options = Options(n_signal, n_in, n_out, threshold, rank)
     subspace = SignalSubspace(with_sensors(as_leadfield(leadfield, len(data)), sensors))
     result, findings = cleaned_whole(data, subspace, options)

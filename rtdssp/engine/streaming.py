@@ -233,18 +233,20 @@ class StreamingDSSP:
         self._plan_pause()
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write what has been learned to ``path``, for ``load``."""
-        self._wait()
-        scale, learner = self._subspace.scale, self._learner
-        seconds = max(learner.window.n_samples, 1) / self._learning_rate
-        patterns, noise = learner.removed.patterns / scale, learner.model.noise / scale**2
-        SavedFilter([str(name) for name in self._names], patterns, noise, seconds).write(
-            Path(path), overwrite
-        )
+        """Write what has been learned to ``path``, for ``load`` or :func:`rtdssp.read_filter`."""
+        self._saved().write(Path(path), overwrite)
 
     def load(self, path: str | Path) -> None:
         """Start again from a saved filter, so that known interference is removed from the first sample."""
-        saved = SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names])
+        self._start_from(SavedFilter.read(Path(path)).for_channels([str(name) for name in self._names]))
+
+    def _saved(self) -> SavedFilter:
+        self._wait()
+        learner = self._learner
+        seconds = max(learner.window.n_samples, 1) / self._learning_rate
+        return SavedFilter.of([str(name) for name in self._names], learner.removed, learner.model, seconds)
+
+    def _start_from(self, saved: SavedFilter) -> None:
         self._forget()
         scale, self._is_loaded = self._subspace.scale, True
         patterns = np.ascontiguousarray(saved.patterns[: tuning.MAX_RANK] * scale)

@@ -13,7 +13,8 @@ from rtdssp.errors import UserError
 from rtdssp.files.fif_tags import save_in_parts
 from rtdssp.files.paths import staged
 from rtdssp.geometry.model import ForwardModel
-from rtdssp.interop.instances import clean_trials, not_a_field
+from rtdssp.interop.calls import not_a_field
+from rtdssp.interop.instances import clean_trials
 from rtdssp.interop.selection import good_rows, model_of
 from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_calibration import calibration_kept

@@ -118,15 +118,8 @@ def component_frame(
 
 
 def kept_map(summary: Summary, points: FloatArray, kept: FloatArray) -> Figure:
-    points = maps.upright(summary, points)
-    views = maps.views(points)
     figure = Figure((WIDTH, 2.9), layout="compressed")
-    axes = figure.subplots(1, len(views), squeeze=False)[0]
-    lowest = min(50.0, 10 * np.floor(10 * kept.min()))
-    for ax, view in zip(axes, views, strict=True):
-        image, _ = maps.source_map(ax, points, 100 * kept, view, "RdYlBu", 100.0, lowest)
-        maps.name_view(ax, summary, view)
-    figure.colorbar(image, ax=axes, label="Kept (%)", aspect=16)
+    maps.kept_views(figure, summary, points, kept)
     return figure
 
 

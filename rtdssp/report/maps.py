@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Polygon
 from scipy.interpolate import CloughTocher2DInterpolator
 from scipy.spatial import ConvexHull, KDTree, QhullError
@@ -105,6 +106,16 @@ def views(points: FloatArray) -> list[tuple[int, ...]]:
     return [tuple(axis for axis in range(3) if axis != np.abs(axes[:, 0]).argmax())]
 
 
+def kept_views(figure: Figure | SubFigure, sensors: Shown, points: FloatArray, kept: FloatArray) -> None:
+    points = upright(sensors, points)
+    axes = figure.subplots(1, len(views(points)), squeeze=False)[0]
+    lowest = min(50.0, 10 * np.floor(10 * kept.min()))
+    for ax, view in zip(axes, views(points), strict=True):
+        image, _ = source_map(ax, points, 100 * kept, view, "RdYlBu", 100.0, lowest)
+        name_view(ax, sensors, view)
+    figure.colorbar(image, ax=axes, label="Kept (%)", aspect=16)
+
+
 def source_map(
     ax: Axes,
     points: FloatArray,
@@ -119,11 +130,11 @@ def source_map(
     spacing = 1e3 * float(np.median(distances)) if len(points) > 1 and distances.all() else 5.0
     flat = 1e3 * points[:, view]
     order = np.argsort(values * np.sign(low - high), kind="stable")
-    cells, first = np.unique(np.round((flat - flat.min(axis=0)) / spacing)[order], axis=0, return_index=True)
+    _, first = np.unique(np.round((flat - flat.min(axis=0)) / spacing)[order], axis=0, return_index=True)
     shown = order[first]
     x, y = np.linspace(flat.min(axis=0) - spacing, flat.max(axis=0) + spacing, 2 * _PIXELS).T
     pixels = np.stack(np.meshgrid(x, y), axis=-1)
-    away, nearest = KDTree(flat.min(axis=0) + spacing * cells).query(pixels, p=np.inf)
+    away, nearest = KDTree(flat[shown]).query(pixels, p=np.inf)
     image = np.where(away < 0.7 * spacing, values[shown][nearest], np.nan)
     extent = x[0], x[-1], y[0], y[-1]
     drawn = ax.imshow(image, cmap, vmin=min(low, high), vmax=max(low, high), origin="lower", extent=extent)

@@ -38,7 +38,7 @@ def spike_field(scene):
 
 @pytest.mark.parametrize("lost", [0.0, 0.3])
 def test_the_share_kept_is_the_true_one(lost):
-    scene = patient(seed=1)
+    scene = patient("ctf151", seed=1)
     field, other = spike_field(scene), np.random.default_rng(0).standard_normal(151)
     other -= field * (field @ other)
     pattern = lost**0.5 * field + (1 - lost) ** 0.5 * other / np.linalg.norm(other)
@@ -49,7 +49,7 @@ def test_the_share_kept_is_the_true_one(lost):
 
 
 def test_an_event_that_is_removed_whole_is_not_called_kept():
-    scene = patient(seed=1)
+    scene = patient("ctf151", seed=1)
     field = spike_field(scene)
     marked, told = measured(scene, scene.truth - np.outer(field, field @ scene.truth))
     assert all(event.is_worrying for event in marked.events) and "7 of the 7 marked events" in told[0]
@@ -58,7 +58,7 @@ def test_an_event_that_is_removed_whole_is_not_called_kept():
 def test_triggers_are_events_however_the_samples_are_cut():
     trigger = np.zeros(2400, int)
     trigger[[3, 500, 2398]], trigger[900] = 5, 2
-    scene = replace(patient(seed=1), trigger=trigger)
+    scene = replace(patient("ctf151", seed=1), trigger=trigger)
     for size in (7, 2400):
         marked, told = measured(scene, scene.truth, ["STI 014=5", "STI 014=9"], size)
         assert [round(200 * event.time) for event in marked.events] == [3, 500, 2398]
@@ -66,7 +66,7 @@ def test_triggers_are_events_however_the_samples_are_cut():
 
 
 def test_the_command_shows_each_spike(tmp_path, read_page):
-    raw = raw_of(patient(seed=1)).crop(0, 6)
+    raw = raw_of(patient("ctf151", seed=1)).crop(0, 6)
     raw.annotations.rename({"spike": "<b>spike"})
     raw.save(tmp_path / "in_raw.fif", verbose="error")
     files = "clean", "--offline", tmp_path / "in_raw.fif", tmp_path / "out_raw.fif"

@@ -12,7 +12,7 @@ from rtdssp.simulate.patient import patient_scene
 
 
 @cache
-def patient(array="ctf151", seconds=12.0, **options):
+def patient(array="ctf275", seconds=12.0, **options):
     return patient_scene(builtin_sensors(array), sfreq=200.0, seconds=seconds, **options)
 
 
@@ -22,12 +22,10 @@ def raw_of(scene, data=None):
     return raw.set_annotations(mne.Annotations(scene.spikes, 0, "spike"))
 
 
-def assert_cleaned(data, scene, rows=slice(None), gain=0.9):
+def assert_cleaned(data, scene, rows=slice(None), times=slice(None)):
     """What differs from the recording without interference is well under the signal, which is still there."""
     weights = 1 / scene.signal.std(axis=1, keepdims=True)
-    error, signal = (
-        ((part - part.mean(axis=1, keepdims=True)) * weights)[rows]
-        for part in (data - scene.truth, scene.signal)
-    )
+    parts = ((part * weights)[rows][:, times] for part in (data - scene.truth, scene.signal))
+    error, signal = (part - part.mean(axis=1, keepdims=True) for part in parts)
     assert np.linalg.norm(error) < 0.5 * np.linalg.norm(signal)
-    assert gain < 1 + np.vdot(error, signal) / np.vdot(signal, signal) < 2 - gain
+    assert 0.9 < 1 + np.vdot(error, signal) / np.vdot(signal, signal) < 1.1
