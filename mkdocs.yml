@@ -21,6 +21,7 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - tutorial-dipole.md
       - install.md
   - Tasks:
       - live.md
@@ -31,6 +32,7 @@ nav:
       - stimulus.md
       - methods.md
       - python.md
+      - sources.md
       - imaging.md
       - operations.md
       - troubleshooting.md

@@ -24,6 +24,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 SETTINGS = {field.alias: field for field in RunSettings.model_fields.values()}
 TOPICS = {
     "Cleaning with DSSP": ("clean", "dssp", "StreamingDSSP", "make_callback"),
+    "A filter to hold": ("fit", "read_filter", "Filter"),
     "Geometry": ("make_leadfield", "source_points"),
     "Other methods": ("csp", "ssp", "anc", "pcem", "ppce", "etdm"),
     "Imaging": ("rens", "beamformer", "champagne"),
@@ -123,6 +124,9 @@ def documented(name: str, thing: Callable) -> Iterator[str]:
     """Describe a function or class. A parameter that its docstring leaves out is an error."""
     text, parameters = parse(thing.__doc__, DocstringStyle.NUMPYDOC), inspect.signature(thing).parameters
     yield f"### {name}"
+    if thing is rtdssp.Filter:  # users do not make one themselves
+        yield markdown(thing.__doc__)
+        return
     if thing is not Result:
         yield call(f"rtdssp.{name}", thing)
     yield from paragraphs(f"{text.short_description}\n\n{text.long_description or ''}")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import matplotlib
 import mne
 import mne_bids
 import numpy as np
@@ -23,6 +24,7 @@ from rtdssp.recordings.sinks import whole_file
 from rtdssp.service.settings.config import read_config
 from rtdssp.service.settings.fields import RunSettings
 from rtdssp.simulate.meg import meg_scene
+from rtdssp.simulate.patient import FOCUS
 from rtdssp.streams.wire import decode
 
 
@@ -85,6 +87,7 @@ GIVEN = {
 @pytest.fixture
 def reader(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
     with mne.use_log_level("error"), Reader(recording()) as reader:
         for path in shutil.copytree(ROOT / "services", Path("services")).glob("*.toml"):
             path.write_text(reader.local(path.read_text()))
@@ -109,7 +112,15 @@ def assert_cleaned(cleaned):
     assert 1 + np.vdot(error, signal) / np.vdot(signal, signal) > 0.8
 
 
-OWN_TEST = {"README.md", "tutorial.md", "scanners.md", "python.md", "wire-format.md", "stimulus.md"}
+OWN_TEST = {
+    "README.md",
+    "tutorial.md",
+    "tutorial-dipole.md",
+    "scanners.md",
+    "python.md",
+    "wire-format.md",
+    "stimulus.md",
+}
 
 
 @pytest.mark.parametrize(
@@ -129,6 +140,13 @@ def test_the_tutorial(reader):
     record = json.loads(mne.io.read_info("clean_raw.fif")["description"].splitlines()[-1])
     assert record["kept"]["final"] > 0.9
     assert "Signal kept" in Path("live.html").read_text("utf-8")
+
+
+def test_the_tutorial_that_leads_to_a_dipole(reader):
+    follow(reader, "tutorial-dipole.md")
+    assert np.linalg.norm(reader.names["dipole"].pos[0] - FOCUS) < 0.002
+    assert np.linalg.norm(reader.names["place"] - FOCUS) < 0.004
+    assert "19 in all" in next(Path("study/derivatives/dssp/rtdssp").glob("*.html")).read_text("utf-8")
 
 
 def test_stimulus_artifacts(reader):
@@ -161,6 +179,7 @@ def test_python(reader):
         if "stream" in reader.names:
             reader.names["stream"].disconnect()
     assert_cleaned(reader.names["cleaned"].get_data())
+    assert_cleaned(reader.names["fixed"].get_data())
     assert_cleaned(reader.names["result"].cleaned)
     assert_cleaned(np.hstack(reader.names["chunks"]))
 

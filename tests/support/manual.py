@@ -62,7 +62,7 @@ def _serve(arguments, log):
 class Reader(ExitStack):
     """Types into the working folder. A live command goes on, as in a terminal of its own, until ``stop``.
 
-    Stream names and ports become the test's own, hosts become loopback, simulations are shortened,
+    Stream names and ports become the test's own, hosts become loopback, simulations default to short,
     replays are faster and endless, and the latency budget is lifted.
     A stream that no example publishes is played from ``recording``.
     """
@@ -103,7 +103,7 @@ class Reader(ExitStack):
             self._published.add(str(parse_address(words[words.index("--out") + 1])))
             self._start([*words, "--speed", str(_SPEED), "--loop"], "waiting for a subscriber")
         else:
-            invoke(*words, *["--seconds", _SECONDS] * (command == "simulate"))
+            invoke(*words, *["--seconds", _SECONDS] * (command == "simulate" and "--seconds" not in words))
         self._promised += [word for word in words if word.endswith((".fif", ".xdf", ".html"))]
 
     def _settings(self, words):
