@@ -17,7 +17,7 @@ _HOMES = {
     "csp": "rtdssp.methods.csp",
     "dssp": "rtdssp.engine.dssp",
     "etdm": "rtdssp.methods.etdm",
-    "fit": "rtdssp.interop.instances",
+    "fit": "rtdssp.interop.fit",
     "make_callback": "rtdssp.interop.callback",
     "make_leadfield": "rtdssp.interop.leadfield",
     "pcem": "rtdssp.methods.pcem",

@@ -16,7 +16,7 @@ from rtdssp.interop.bids.derivative import Derivative, parts_of
 from rtdssp.recordings.playback import copy
 from rtdssp.recordings.readers.trials import TrialsRecording, as_written
 from rtdssp.recordings.sinks import whole_file
-from rtdssp.report.marked import Marked
+from rtdssp.report.observer import Observer
 from rtdssp.report.summary import START_UP, FinelyCut, Summary
 from rtdssp.service.assembly import file_service
 from rtdssp.service.settings.fields import FilterSettings
@@ -73,7 +73,7 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
     """Write the output, and then the report. A failure is a ``UserError``, and leaves no part of a file."""
     check_paths(job)
     source, output, settings = job.source, job.output, job.settings
-    summary, streamed, marked = None, False, Marked(job.report_events)
+    streamed = False
     with WarningLog() as warnings, ExitStack() as stack:
         stack.enter_context(protecting([source, *settings.files_read()]))
         # The report's file is claimed first, so that a mistake in its name shows before the work.
@@ -83,26 +83,27 @@ def clean_file(job: Job, stop: threading.Event, progress: Progress) -> Outcome:
             amend = job.bids.source.amend if job.bids else None
             recording = open_input(source, settings.sensors, job.reading, settings.anonymize, amend)
             recording = as_written(recording, source, output)
+            start_up = 0.0 if job.offline else START_UP
+            observer = Observer(recording.n_times, start_up, job.report is not None, job.report_events)
             if recording.info.history:
                 _convert(job, recording, sink, stop)
             elif isinstance(recording, TrialsRecording):
-                summary = _clean_trials(job, recording, outputs)
+                observer.summary = _clean_trials(job, recording, outputs)
             else:
-                summary, streamed = _filter(job, recording, sink, stop, progress, marked), True
+                _filter(job, recording, sink, stop, progress, observer)
+                streamed = True
             if stop.is_set():
                 raise UserError(f"interrupted, so {output} was not written.")
         log.info("wrote %s (%s)", output, duration(recording.n_times / recording.info.sfreq))
-        if page and summary:  # only now, since the output may warn as it closes
-            from rtdssp.report.page import write_report
-
+        if page:  # only now, since the output may warn as it closes
             log.info("writing the report")
             mode = "cleaned offline" if job.offline or not streamed else "cleaned as if live"
             facts = [mode, f"written to {output.name}"]
             title = output.name if settings.anonymize else job.origin.name
-            write_report(page, summary, title, facts, warnings.entries(), marked)
+            observer.write(page, title, facts, warnings.entries())
     if job.report:
         log.info("wrote %s", job.report)
-    return Outcome(summary, warnings.entries(), streamed)
+    return Outcome(observer.summary, warnings.entries(), streamed)
 
 
 def _convert(job: Job, recording: Recording, sink: Sink, stop: threading.Event) -> None:
@@ -137,27 +138,26 @@ def _with_own_grad(settings: FilterSettings, source: Path, recording: Recording)
 
 
 def _filter(
-    job: Job, recording: Recording, sink: Sink, stop: threading.Event, progress: Progress, marked: Marked
-) -> Summary | None:
-    settings, summary, n_done = _with_own_grad(job.settings, job.source, recording), None, 0
-    wanted, source = job.report or job.measured, FinelyCut(recording) if job.report else recording
-    with file_service(source, sink, settings, offline=job.offline) as service:
+    job: Job, recording: Recording, sink: Sink, stop: threading.Event, progress: Progress, observer: Observer
+) -> None:
+    settings, n_done = _with_own_grad(job.settings, job.source, recording), 0
+    with file_service(
+        FinelyCut(recording) if job.report else recording, sink, settings, job.offline
+    ) as service:
 
         def observe(raw: Block, cleaned: Block) -> None:
-            nonlocal summary, n_done
+            nonlocal n_done
             progress(n_done := n_done + len(raw), recording.n_times)
-            if wanted and (processor := service.processor):
-                if summary is None:
-                    start_up, figures = 0.0 if job.offline else START_UP, job.report is not None
-                    about = processor.info, processor.model, processor.history
-                    summary = Summary(*about, recording.n_times, start_up, figures)
-                summary.add(n_done - len(raw), raw, cleaned, processor.report())
-                marked.add(raw, cleaned, summary)
+            if (job.report or job.measured) and service.processor:
+                observer.add(service.processor, raw, cleaned)
 
         service.observers.append(observe)
         service.run(stop)
-    if summary is not None:
-        summary.finish(service.status().filter, service.head.track, service.head.limit)
-    for caution in marked.finish():
+        if job.offline and settings.save_filter and service.processor and not stop.is_set():
+            from rtdssp.interop.fitting import save_fitted
+
+            save_fitted(recording, service.processor.info, service.processor.model, settings, stop)
+    if observer.summary is not None:
+        observer.summary.finish(service.status().filter, service.head.track, service.head.limit)
+    for caution in observer.cautions():
         log.warning("%s", caution)
-    return summary

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from difflib import get_close_matches
@@ -13,6 +13,7 @@ import numpy as np
 
 from rtdssp.errors import UserError
 from rtdssp.methods.options import Options
+from rtdssp.report.html import check_page
 from rtdssp.service.settings.fields import FilterSettings
 
 _ARGUMENTS = ("sensors", "forward", "source_space", "window", "verbose", "report")
@@ -53,6 +54,21 @@ def check_instance(call: str, inst: Any) -> None:
         raise UserError(
             f"the data is complex. Call rtdssp.{call} before apply_hilbert, or whatever made it so."
         )
+
+
+def page_of(report: str | Path | None, events: Sequence[str], is_raw: bool) -> Path | None:
+    page = None if report is None else Path(report).expanduser()
+    check_page(page, events)
+    if not all(isinstance(name, str) for name in events) or (events and not is_raw):
+        raise UserError("report_events takes names of a Raw's annotations or triggers, such as 'spike'.")
+    if page and page.exists():
+        raise UserError(f"{page} exists. Choose another name for the report, or delete it.")
+    return page
+
+
+def title_of(inst: Any) -> str:
+    path = next(iter(getattr(inst, "filenames", ())), None) or getattr(inst, "filename", None)
+    return Path(path).name if path else type(inst).__name__
 
 
 def not_a_field(entry: Any) -> str:

@@ -1,5 +1,6 @@
 """Cleaning an ``mne.io.Raw`` as ``rtdssp clean --offline`` cleans a file."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,27 +9,36 @@ from threadpoolctl import threadpool_limits
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_annotations import description_of
+from rtdssp.recordings.fif_info import add_history
 from rtdssp.recordings.readers.mne_raw import blocks_of
+from rtdssp.service.cautions import about_references
 from rtdssp.service.history import History, Kind
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.processors.hindsight import OfflineFilter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.record import mostly_bad
 from rtdssp.streams import spans
-from rtdssp.streams.model import StreamInfo
+from rtdssp.streams.model import Block, StreamInfo
 
 _BYPASSED = description_of(spans.beginning(spans.BYPASS, 0.0))
 
 
 def clean_raw(
-    inst: Any, info: StreamInfo, model: ForwardModel, window: float, options: Options
+    inst: Any,
+    info: StreamInfo,
+    model: ForwardModel,
+    window: float,
+    options: Options,
+    observe: Callable[[Processor, Block, Block], None],
 ) -> tuple[Any, list[str | None]]:
-    """Return a cleaned copy, and what the user must be told."""
+    """Return a cleaned copy, and what the user must be told. ``observe`` sees each block before and after."""
     import mne
 
     rows, history = SensorRows(info, model), History(info.sfreq)
     offline = OfflineFilter(rows, window, options)
     processor = Processor(rows, offline, history, "dssp", live=False, cleans=options.rank != 0)
+    if options.rank != 0:
+        history.add(Kind.CAUTION, about_references(info))
     good = model.picks[~np.isin(model.names, inst.info["bads"])]
     with mne.use_log_level("error"):
         raw = inst.copy().load_data()
@@ -38,7 +48,9 @@ def clean_raw(
             start, cleaned = history.n_times, processor.process(block, hurry=False)
             raw[good, start : history.n_times] = cleaned.data[good]
             processor.catch_up()
+            observe(processor, block, cleaned)
         processor.finish()
+    add_history(raw.info, processor.record())
     for span in history.of(Kind.SPAN):
         onset, duration = raw.first_time + span.start / info.sfreq, history.length(span) / info.sfreq
         raw.annotations.append(onset, duration, description_of(spans.beginning(span.subject, onset)))

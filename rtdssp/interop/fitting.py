@@ -1,7 +1,8 @@
 """Fitting one filter to a whole recording, in memory that does not grow with its length."""
 
 import heapq
-import json
+import logging
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,9 +21,15 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.model import ForwardModel
 from rtdssp.geometry.subspace import SignalSubspace
 from rtdssp.methods.options import LEAST_WINDOW, Options, check_window
-from rtdssp.service.saved_filters import Placed, described
-from rtdssp.streams.model import Block, StreamInfo
+from rtdssp.service.record import record_of_one_filter
+from rtdssp.service.saved_filters import PROJECTOR, Placed, described
+from rtdssp.service.settings.fields import FilterSettings
+from rtdssp.service.warning_log import warnings_logged
+from rtdssp.streams.gaps import GapFinder
+from rtdssp.streams.model import Block, Recording, StreamInfo
 from rtdssp.streams.units import to_si
+
+log = logging.getLogger(__name__)
 
 _VALUES = 2**24  # a recording with more is sampled
 _N_PIECES, _N_WORST = 512, 64  # that make up so many values; and that are added for what the others missed
@@ -105,12 +112,44 @@ def fitted(
             )
             break
     told = list(filter(None, told))
-    kept = dict.fromkeys(("final", "lowest"), round(found.kept.median, 4))
-    record = json.loads(info.history) | {"kept": kept} | ({"cautions": told} if told else {})
-    saved = described(
-        saved, replace(info, history=json.dumps(record)), model, [names[row] for row in sorted(marked)]
-    )
+    record = record_of_one_filter(info.history, found.kept.median, found.left, told)
+    saved = described(saved, replace(info, history=record), model, [names[row] for row in sorted(marked)])
     return replace(saved, about=saved.about | {"data_rank": _rank_after(saved, info.measurement)}), told
+
+
+def save_fitted(
+    recording: Recording,
+    info: StreamInfo,
+    model: ForwardModel,
+    settings: FilterSettings,
+    stop: threading.Event,
+) -> None:
+    """Do ``--offline --save-filter``. ``info`` describes the cleaned recording."""
+
+    def read() -> Iterator[Block]:
+        gaps = GapFinder(info.sfreq, settings.gap_tolerance)
+        for block in recording.blocks():
+            if stop.is_set():
+                raise UserError(f"interrupted, so {settings.save_filter} and the output were not written.")
+            yield from gaps.split(block)
+
+    assert settings.save_filter is not None
+    log.info("fitting one filter to the whole recording")
+    options = Options(settings.n_signal, settings.n_in, settings.n_out, settings.threshold, settings.rank)
+    with warnings_logged():
+        saved, told = fitted(
+            read,
+            recording.n_times,
+            replace(info, history=settings.history()),
+            model,
+            settings.window,
+            options,
+            lambda *_: None,
+        )
+    for caution in told:
+        log.warning("%s: %s", settings.save_filter.name, caution)
+    saved.write(settings.save_filter, settings.overwrite)
+    log.info("wrote %s", settings.save_filter)
 
 
 def _pieces(blocks: Iterable[Block], model: ForwardModel, sfreq: float, length: int) -> Iterator[_Piece]:
@@ -164,9 +203,9 @@ def _rank_after(saved: SavedFilter, measurement: Any) -> dict[str, int] | None:
     if measurement is None:
         return None
     info = measurement.copy()
-    projs = [proj for proj in info["projs"] if not proj["desc"].startswith("rtdssp")]
+    projs = [proj for proj in info["projs"] if not proj["desc"].startswith(PROJECTOR)]
     info["bads"] = list(dict.fromkeys([*info["bads"], *saved.about["bads"]]))
-    info["projs"].extend(Placed(saved, info["ch_names"], info["bads"], projs).projs)
+    info["projs"][:] = projs + Placed(saved, info["ch_names"], info["bads"], projs).projs
     if not len(mne.pick_types(info, meg=True, ref_meg=False)):
         return None
     carrier = mne.io.RawArray(np.zeros((info["nchan"], 1)), info, verbose="error")

@@ -1,8 +1,9 @@
-"""Cleaning, or fitting a filter to, an ``mne.io.Raw``, ``mne.Epochs`` or ``mne.Evoked``."""
+"""One call that cleans an ``mne.io.Raw``, ``mne.Epochs`` or ``mne.Evoked``."""
 
 import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,30 @@ from rtdssp.averaging.cost import with_worst
 from rtdssp.engine.dssp import cleaned_whole
 from rtdssp.engine.findings import Findings
 from rtdssp.errors import UserError
+from rtdssp.files.paths import staged
 from rtdssp.geometry.subspace import SignalSubspace
-from rtdssp.interop.calls import check_instance, history_of, not_a_field, options_of, progress_bar
+from rtdssp.interop.calls import (
+    check_instance,
+    history_of,
+    not_a_field,
+    options_of,
+    page_of,
+    progress_bar,
+    title_of,
+)
 from rtdssp.interop.continuous import clean_raw
-from rtdssp.interop.filter import Filter
-from rtdssp.interop.fitting import fitted
 from rtdssp.interop.selection import good_rows, model_of
 from rtdssp.methods.options import Options
-from rtdssp.recordings.readers.mne_raw import blocks_of, describe
+from rtdssp.recordings.fif_info import add_history
+from rtdssp.recordings.readers.mne_raw import describe
 from rtdssp.recordings.readers.trials import is_field
+from rtdssp.report.observer import Observer
+from rtdssp.report.trials import summarize_trials
 from rtdssp.service.cautions import about_references
+from rtdssp.service.processors.base import Processor
+from rtdssp.service.record import record_of_one_filter
+from rtdssp.service.saved_filters import as_projs
+from rtdssp.service.warning_log import LoggedWarning
 from rtdssp.streams.model import Block
 
 _ROUNDING = 1e-6  # of the largest sample: a greater change over time is no rounding error
@@ -36,6 +51,9 @@ def clean(
     forward: Any = None,
     source_space: str | Path | None = None,
     window: float = 10.0,
+    report: str | Path | None = None,
+    report_events: str | Sequence[str] = (),
+    verbose: bool | str | int | None = None,
     **options: Any,
 ) -> Any:
     """Return a copy of ``inst`` with the interference removed from its good MEG sensors.
@@ -46,7 +64,8 @@ def clean(
     the time is added to ``info["bads"]``.
 
     Epochs are cleaned together by :func:`rtdssp.dssp` (over 16 million values, in consecutive groups), and so
-    is an average. A baseline that was zero stays zero. The filter is not recorded in ``info``.
+    is an average. A baseline that was zero stays zero. The last line of ``info["description"]`` records
+    what was done. Epochs get projectors that change no sample, and tell MNE their lower rank.
 
     Parameters
     ----------
@@ -61,6 +80,13 @@ def clean(
         As ``--source-space``. By default it is fitted to the head or the array.
     window : float
         Seconds over which the interference in a ``Raw`` is estimated. Epochs and averages are taken whole.
+    report : str or Path, optional
+        A new ``.html`` file for the report.
+    report_events : str or list of str
+        As ``--report-events``: the annotations or triggers of a ``Raw`` that the report shows.
+    verbose : bool, str, int or None
+        A level of MNE's. At "info" or True there is a progress bar. None takes MNE's own level, and shows
+        the bar only for long work in a terminal or a notebook. Warnings are given at every level.
     **options
         ``n_signal``, ``n_in``, ``n_out``, ``threshold`` and ``rank``, as for :func:`rtdssp.dssp`.
 
@@ -73,83 +99,56 @@ def clean(
 
     check_instance("clean", inst)
     chosen, info = options_of("clean", options), describe(Path("clean"), inst.info)
+    events = [report_events] if isinstance(report_events, str) else list(report_events)
+    page = page_of(report, events, isinstance(inst, mne.io.BaseRaw))
     if not is_field(inst):
         warnings.warn(not_a_field(inst), stacklevel=2)
         return inst.copy()
     model = model_of(inst.info, sensors, forward, source_space)
-    if isinstance(inst, mne.io.BaseRaw):
-        cleaned, cautions = clean_raw(inst, info, model, window, chosen)
-    else:
-        cleaned, findings = clean_trials(inst, *good_rows(model, inst.info), chosen)
-        cautions = [findings.kept.warning, findings.warning_of_left * (chosen.rank != 0)]
-    for caution in filter(None, [*cautions, about_references(info) if chosen.rank != 0 else None]):
+    chosen.check(len(model.picks))
+    info = replace(info, history=history_of(sensors, forward, source_space, window, chosen))
+    with (
+        staged(page, overwrite=False) if page else nullcontext() as place,
+        progress_bar("Cleaning", verbose) as progress,
+    ):
+        observer = Observer(getattr(inst, "n_times", 0), 0.0, True, events)
+        if isinstance(inst, mne.io.BaseRaw):
+
+            def observe(processor: Processor, raw: Block, cleaned: Block) -> None:
+                progress(processor.history.n_times, inst.n_times)
+                if page:
+                    observer.add(processor, raw, cleaned)
+
+            cleaned, cautions = clean_raw(inst, info, model, window, chosen, observe)
+        else:
+            cleaned, findings = clean_trials(inst, *good_rows(model, inst.info), chosen, progress)
+            cautions = [findings.kept.warning]
+            if chosen.rank != 0:
+                cautions += [findings.warning_of_left, about_references(info)]
+            add_history(
+                cleaned.info,
+                record_of_one_filter(info.history, findings.kept.median, findings.left, cautions),
+            )
+            if page:
+                with mne.use_log_level("error"):
+                    loaded = inst if inst.preload else inst.copy().load_data()
+                    observer.summary = summarize_trials(info, model, [loaded], [(cleaned, findings)])
+        told = list(filter(None, [*cautions, *observer.cautions()]))
+        if place:
+            logged = [LoggedWarning(k, k, text, False, k, k) for k, text in enumerate(told)]
+            observer.write(place, title_of(inst), ["cleaned offline"], logged)
+    for caution in told:
         warnings.warn(caution, stacklevel=2)
     return cleaned
 
 
-def fit(
+def clean_trials(
     inst: Any,
-    *,
-    sensors: Any = None,
-    forward: Any = None,
-    source_space: str | Path | None = None,
-    window: float = 10.0,
-    verbose: bool | str | int | None = None,
-    **options: Any,
-) -> Filter:
-    """Return one fixed filter for the whole of ``inst``, to apply to it and to whatever goes with it.
-
-    Stretches whose annotation begins with BAD teach it nothing. Of more than 16 million values it takes a
-    sample from all over, and adds the moments that this leaves least clean. There is a ``UserWarning`` if the
-    filter costs much signal, leaves interference, or fits a stretch worse than :func:`rtdssp.clean` would.
-
-    Parameters
-    ----------
-    inst : mne.io.Raw, mne.Epochs or mne.Evoked
-        It is not changed, and need not be loaded.
-    sensors, forward, source_space : optional
-        The geometry, in place of that in ``inst.info``, as for :func:`rtdssp.clean`.
-    window : float
-        Seconds in each of the three stretches that get a filter of their own, for that comparison.
-    verbose : bool, str, int or None
-        As for :func:`rtdssp.clean`.
-    **options
-        ``n_signal``, ``n_in``, ``n_out``, ``threshold`` and ``rank``, as for :func:`rtdssp.dssp`.
-
-    Returns
-    -------
-    fitted : Filter
-    """
-    import mne
-
-    check_instance("fit", inst)
-    chosen, info = options_of("fit", options), describe(Path("fit"), inst.info)
-    if not is_field(inst):
-        raise UserError(f'the {inst.kind} of "{inst.comment}" is no field. Fit the filter to the average.')
-    model = model_of(inst.info, sensors, forward, source_space)
-    chosen.check(len(model.picks))
-    info = replace(info, history=history_of(sensors, forward, source_space, window, chosen))
-    if isinstance(inst, mne.io.BaseRaw):
-        n_times, read = int(inst.n_times), partial(blocks_of, inst, inst)
-    else:
-        with mne.use_log_level("error"):
-            loaded = inst if inst.preload else inst.copy().load_data()
-        trials = (
-            loaded.data[None]
-            if isinstance(loaded, mne.Evoked)
-            else loaded.get_data(copy=False, verbose="error")
-        )
-        n_times, read = len(trials) * len(inst.times), partial(map, partial(Block, times=inst.times), trials)
-    with progress_bar("Fitting", verbose) as progress:
-        saved, cautions = fitted(
-            read, n_times, info, model, window, chosen, progress, max(getattr(inst, "nave", 1), 1)
-        )
-    for caution in filter(None, [*cautions, about_references(info) if chosen.rank != 0 else None]):
-        warnings.warn(caution, stacklevel=2)
-    return Filter(saved)
-
-
-def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Options) -> tuple[Any, Findings]:
+    picks: IntArray,
+    leadfield: FloatArray,
+    options: Options,
+    progress: Callable[[int, int], None] = lambda *_: None,
+) -> tuple[Any, Findings]:
     """Return a cleaned copy of epochs or an average, and the most that is removed from any part of it."""
     import mne
 
@@ -158,8 +157,10 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
         trials = copy.data[None] if isinstance(copy, mne.Evoked) else copy.load_data().get_data(copy=False)
     if not len(trials):
         raise UserError("there are no epochs to clean: all have been dropped.")
-    subspace, found = SignalSubspace(leadfield), []
-    for group in np.array_split(trials, min(-(-trials.size // _VALUES_PER_GROUP), len(trials))):
+    subspace, found = SignalSubspace(leadfield), list[Findings]()
+    groups = np.array_split(trials, min(-(-trials.size // _VALUES_PER_GROUP), len(trials)))
+    for group in groups:
+        progress(len(found), len(groups))
         data = as_matrix(np.hstack(list(group[:, picks])), "data")
         n_averaged = max(getattr(inst, "nave", 1), 1)
         result, findings = cleaned_whole(data, subspace, options, n_averaged, inst.info["sfreq"])
@@ -179,6 +180,9 @@ def clean_trials(inst: Any, picks: IntArray, leadfield: FloatArray, options: Opt
                 before - cleaned, copy.times, copy.baseline, verbose="error"
             )
         group[:, picks] = cleaned
+    if isinstance(copy, mne.BaseEpochs) and len(groups) == 1 and not is_burst:
+        emptied = np.linalg.svd(np.eye(len(picks)) - result.matrix)[2][: result.rank]
+        copy.info["projs"].extend(as_projs(emptied, [copy.ch_names[pick] for pick in picks]))
     most = max(found, key=lambda findings: findings.patterns.shape[1])
     return copy, with_worst(most, found)
 

@@ -175,7 +175,7 @@ def test_no_event_is_an_error_before_the_second_pass():
 
 @pytest.mark.parametrize(
     "flags",
-    [("--method", "tsss"), ("--method", "anc"), ("--save-filter", "f.npz"), ("--load-filter", "f.npz")],
+    [("--method", "tsss"), ("--method", "anc")],
 )
 def test_what_only_the_live_filter_can_do_is_refused(tmp_path, monkeypatch, flags):
     monkeypatch.chdir(tmp_path)

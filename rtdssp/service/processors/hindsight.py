@@ -15,6 +15,7 @@ from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
 from rtdssp.methods.options import Options
 from rtdssp.service.cues import Cues
+from rtdssp.service.loaded_filter import LoadedFilter
 from rtdssp.service.processor import Command, Reader, Report
 from rtdssp.service.processors.filter import Description, Filter
 from rtdssp.service.processors.rows import SensorRows
@@ -30,9 +31,14 @@ _LEVEL_TIME = 1.0  # seconds at the start in which the channels' offsets are mea
 class OfflineFilter(Filter):
     """DSSP on a continuous recording. Blocks are held back until the samples after them have been seen."""
 
-    def __init__(self, rows: SensorRows, window: float, options: Options) -> None:
+    def __init__(self, rows: SensorRows, window: float, options: Options, saved: Path | None = None) -> None:
         bads = [rows.names.index(name) for name in rows.bad_at_start]
-        self._rows, self._engine = rows, OfflineDSSP(rows.leadfield, rows.info.sfreq, window, options, bads)
+        self._rows = rows
+        self._engine = (
+            LoadedFilter(saved, rows, window)
+            if saved
+            else OfflineDSSP(rows.leadfield, rows.info.sfreq, window, options, bads)
+        )
         self._pieces: deque[Piece] = deque()
         self._piece: Piece | None = None  # that the last sample was taken from
         self._position = self._n_pushed = self._n_cleaned = 0

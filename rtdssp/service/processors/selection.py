@@ -59,7 +59,7 @@ def prepare_processor(
             options = Options(
                 settings.n_signal, settings.n_in, settings.n_out, settings.threshold, settings.rank
             )
-            return OfflineFilter(rows, settings.window, options)
+            return OfflineFilter(rows, settings.window, options, settings.load_filter)
         return StreamingFilter(rows, history, settings, paths)
 
     def make_processor(info: StreamInfo, history: History) -> Processor:
@@ -96,13 +96,10 @@ def _check(settings: FilterSettings, offline: bool) -> None:
             f"--method {settings.method} cleans a continuous recording only as it would live. "
             "Drop --offline, or use --method dssp."
         )
-    if offline and settings.load_filter:
+    tuning = settings.model_fields_set & {"n_signal", "n_in", "n_out", "threshold", "rank"}
+    if offline and settings.load_filter and tuning:
         raise UserError(
-            "--offline is clean from the first sample, and needs no saved filter. Drop --load-filter."
-        )
-    if offline and settings.save_filter:
-        raise UserError(
-            "--save-filter saves the live filter, which --offline does not run. Drop one of the two."
+            f"--offline applies a loaded filter as it is. Drop --{min(tuning).replace('_', '-')}."
         )
     for path in (settings.forward, settings.load_filter):
         if path and not path.is_file():

@@ -10,7 +10,9 @@ from rtdssp.arrays import FloatArray
 from rtdssp.averaging.cost import findings_of
 from rtdssp.engine.doubts import LASTING
 from rtdssp.engine.findings import Findings
+from rtdssp.engine.health import MARKED
 from rtdssp.engine.paper import PaperEstimator
+from rtdssp.engine.saved import SavedFilter
 from rtdssp.engine.stretches import Stretches
 from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.errors import UserError
@@ -22,10 +24,19 @@ from rtdssp.service.history import History, Kind
 from rtdssp.service.processor import Command, Report
 from rtdssp.service.processors.filter import ChunkFilter, Description, Filter
 from rtdssp.service.processors.rows import SensorRows
+from rtdssp.service.saved_filters import described, units_of
 from rtdssp.service.settings.fields import FilterSettings
 
 
 class _Engine(ThreadedDSSP):
+    def load_for(self, path: Path, rows: SensorRows) -> None:
+        saved, units = SavedFilter.read(path).for_channels(rows.names), units_of(rows.info, rows.model)
+        self._start_from(saved if units is None else saved.in_units(units))
+
+    def save_of(self, path: Path, rows: SensorRows, overwrite: bool) -> None:
+        marked = [str(name) for name, reason in self.bads.items() if reason == MARKED]
+        described(self._saved(), rows.info, rows.model, marked).write(path, overwrite)
+
     def last_angles(self) -> tuple[FloatArray | None, float | None]:
         """Return ``cosines`` and ``threshold`` if they decide, without waiting for the learner."""
         estimator = self._learner.estimator
@@ -44,7 +55,7 @@ class StreamingFilter(Filter):
     def __init__(
         self, rows: SensorRows, history: History, settings: FilterSettings, paths: Iterator[Path]
     ) -> None:
-        self._history, self._settings, self._paths = history, settings, paths
+        self._rows, self._history, self._settings, self._paths = rows, history, settings, paths
         model, info, self._sources = rows.model, rows.info, None
         inside, n_signal, threshold = rows.leadfield, settings.n_signal, settings.threshold
         n_in, n_out = settings.n_in, settings.n_out
@@ -63,7 +74,7 @@ class StreamingFilter(Filter):
         options = n_signal, n_in, n_out, threshold, settings.rank
         self.engine = _Engine(inside, info.sfreq, settings.window, *options, ch_names=model.names)
         if settings.load_filter:
-            self.engine.load(settings.load_filter)
+            self.engine.load_for(settings.load_filter, rows)
         for name in rows.bad_at_start:
             self.engine.mark_bad(name)
         self._last = np.zeros((len(model.picks), 1)), np.zeros((len(model.picks), 1))
@@ -137,6 +148,6 @@ class StreamingFilter(Filter):
             self._write(next(self._paths), self._settings.overwrite)
 
     def _write(self, path: Path, overwrite: bool = False) -> Path:
-        self.engine.save(path, overwrite)
+        self.engine.save_of(path, self._rows, overwrite)
         self._history.add(Kind.FILE, str(path))
         return path

@@ -114,8 +114,14 @@ class FilterSettings(BaseModel):
     rank: Annotated[int, BeforeValidator(not_bool), Field(ge=0)] | None = _setting(
         None, "N", "Remove exactly this many components. Chosen from the data if not given."
     )
-    load_filter: File | None = _setting(None, "FILE", "Start from a filter written by --save-filter.")
-    save_filter: NewFile | None = _setting(None, "FILE", "Write the filter to this file at the end.")
+    load_filter: File | None = _setting(
+        None, "FILE", "Start from a saved filter. With --offline, apply it as it is."
+    )
+    save_filter: NewFile | None = _setting(
+        None,
+        "FILE",
+        "Write the filter to this file at the end. With --offline it is fitted to the whole input.",
+    )
     artifact: Artifact | None = _setting(
         None,
         "FILE|code:N|point:x,y,z",
