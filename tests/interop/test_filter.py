@@ -63,6 +63,11 @@ def test_one_matrix_cleans_every_kind_of_object(array):
     assert sum(own.data_rank.values()) == np.linalg.matrix_rank(own.matrix, 1e-6)
 
 
+def test_the_matrix_is_that_of_dssp_on_the_same_samples():
+    leadfield = rtdssp.make_leadfield(raw_of(patient()).info)
+    np.testing.assert_allclose(fitted().matrix, rtdssp.dssp(patient().data, leadfield).matrix, atol=1e-6)
+
+
 def test_a_forward_solution_stays_filtered_when_mne_converts_or_saves_it(tmp_path):
     places = {"rr": CENTRE + 0.05 * np.eye(3), "nn": np.eye(3)[::-1]}
     space, sphere = mne.setup_volume_source_space(pos=places), mne.make_sphere_model(CENTRE, None)
