@@ -71,7 +71,7 @@ def save_study(_):
 GIVEN = {
     "patient.fif": save,
     "patients/*.fif": lambda _: save("patients/one.fif"),
-    "offline study ": save_study,
+    "--report dssp.html": save_study,
     "empty_room.fif": save,
     "offline raw.xdf": lambda _: save("raw.xdf"),
     "raw-unfinished.xdf": save,
