@@ -65,7 +65,7 @@ def clean(
 
     Epochs are cleaned together by :func:`rtdssp.dssp` (over 16 million values, in consecutive groups), and so
     is an average. A baseline that was zero stays zero. The last line of ``info["description"]`` records
-    what was done. Epochs get projectors that change no sample, and tell MNE their lower rank.
+    what was done. Epochs that one matrix cleans get projectors, which change no sample and tell MNE the rank.
 
     Parameters
     ----------

@@ -41,7 +41,8 @@ def filter_figure(saved: SavedFilter) -> Figure:
     heights = 0.4 + _ROW * n_rows, 0.4 if saved.points is None else _KEPT
     with drawing.styled():
         figure = pyplot.figure(figsize=(drawing.WIDTH, sum(heights)), layout="constrained")
-        above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=heights))
+        grid = figure.add_gridspec(2, height_ratios=heights)
+        above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         above.suptitle(
             "What is removed: each component's map, and its RMS where that is largest"
             if n_rows

@@ -86,7 +86,7 @@ class Placed:
             picks[is_good & ~was_bad],
             [names[k] for k in picks[is_good & was_bad].tolist()],
         )
-        self._rows, own_names = rows[is_good & ~was_bad], [names[pick] for pick in self.picks]
+        self._rows, own_names = rows[is_good & ~was_bad], [names[pick] for pick in self.picks.tolist()]
         self._usable = np.isin(np.arange(len(saved.names)), self._rows)
         self._filter = FixedFilter(saved.in_units(np.ones(len(saved.names))), _is_planar(saved))
         n_known = len(saved.names) - len(saved.about.get("bads", []))
