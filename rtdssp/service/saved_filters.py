@@ -149,7 +149,12 @@ def as_projs(rows: FloatArray, names: Sequence[str]) -> list[Any]:
     projs = []
     for number, row in enumerate(rows, 1):
         used = np.flatnonzero(row)
-        data = {"nrow": 1, "ncol": len(used), "row_names": None, "col_names": [names[k] for k in used]}
+        data = {
+            "nrow": 1,
+            "ncol": len(used),
+            "row_names": None,
+            "col_names": [names[k] for k in used.tolist()],
+        }
         projs.append(
             mne.Projection(
                 data=data | {"data": row[None, used]}, desc=f"{PROJECTOR}-{number:02}", active=True
