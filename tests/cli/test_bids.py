@@ -44,6 +44,12 @@ def derived(path, **more):
     return mne_bids.read_raw_bids(path.copy().update(root=OUT, processing="dssp", **more))
 
 
+def events_of(raw):
+    """Return the onset and name of each annotation that the cleaning has not added."""
+    notes = zip(raw.annotations.onset.round(6), raw.annotations.description, strict=True)
+    return [(onset, text) for onset, text in notes if not text.startswith("rtdssp/")]
+
+
 def clean(*more):
     return CliRunner().invoke(main, ["clean", "--offline", "study", str(OUT), *more], catch_exceptions=False)
 
@@ -60,8 +66,7 @@ def test_every_recording_is_cleaned_into_a_derivative_that_mne_bids_reads():
     for path in paths:
         raw = derived(path)
         sample().assert_cleaned(raw.get_data())
-        assert list(raw.annotations.description) == ["spike"] * 2 and raw.info["line_freq"] == 50
-        np.testing.assert_allclose(raw.annotations.onset, [0.5, 1.25])
+        assert events_of(raw) == [(0.5, "spike"), (1.25, "spike")] and raw.info["line_freq"] == 50
     description = json.loads((OUT / "dataset_description.json").read_text())
     assert (description["DatasetType"], description["GeneratedBy"][0]["Name"]) == ("derivative", "rtdssp")
     fields = json.loads((OUT / "sub-01/meg/sub-01_task-rest_proc-dssp_meg.json").read_text())
@@ -83,8 +88,7 @@ def test_the_tables_overrule_the_file():
     invoke("clean", "--offline", "study", OUT)
     for cleaned in (derived(path), mne.io.read_raw(derived(path).filenames[0])):
         assert cleaned.info["bads"] == [raw.ch_names[5]]
-        assert list(cleaned.annotations.description) == ["spike"] * 2
-        np.testing.assert_allclose(cleaned.annotations.onset, [0.5, 1.5])
+        assert events_of(cleaned) == [(0.5, "spike"), (1.5, "spike")]
     data = cleaned.get_data()
     data[5] = sample().signal[5]
     sample().assert_cleaned(data)
@@ -95,7 +99,7 @@ def test_a_run_that_is_there_before_and_after_maxfilter_gives_two_recordings():
     plain, _ = add(), add(processing="sss")
     assert "2 cleaned." in clean().stdout and (OUT / "sub-01/meg/sub-01_task-rest_events.tsv").exists()
     for label in ("dssp", "sssdssp"):
-        assert len(mne_bids.read_raw_bids(plain.copy().update(root=OUT, processing=label)).annotations) == 2
+        assert len(events_of(mne_bids.read_raw_bids(plain.copy().update(root=OUT, processing=label)))) == 2
 
 
 def test_what_is_not_cleaned_is_listed_among_the_events():
@@ -159,7 +163,7 @@ def test_a_table_as_a_spreadsheet_saves_it_and_one_that_is_inherited():
         "Onset\tDuration\tTrial type\r\n0,5\t\t\xa0g\u200co \r\n\r\n", "utf-16"
     )
     invoke("clean", "--offline", "study", OUT)
-    assert [(note["onset"], note["description"]) for note in derived(path).annotations] == [(0.5, "g\u200co")]
+    assert events_of(derived(path)) == [(0.5, "g\u200co")]
 
 
 def test_no_other_dataset_is_written_into():
