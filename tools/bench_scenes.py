@@ -1,7 +1,7 @@
 """The table of scenes: every scene through each way into the filter, with the worst rows first.
 
 A ratio is an error over its part's yardstick, which docs/quality.md names. Beside each row stands the
-baseline's, from tools/scenes/baseline.csv. The whole table takes about a quarter of an hour on two cores.
+baseline's, from tools/scenes/baseline.csv. The whole table takes about twenty minutes on two cores.
 """
 
 import argparse
@@ -15,13 +15,15 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from papers.page import table
+from papers.page import refreshed, table
 from scenes.parts import Job, jobs
 from scenes.rows import Row
 from threadpoolctl import threadpool_limits
 
 BASELINE = Path(__file__).with_name("scenes") / "baseline.csv"
+PAGE = Path(__file__).parents[1] / "docs" / "quality.md"
 CLIFF, LEAST_GAIN = 6.0, 0.9
+SHOWN = ("dssp", "offline", "live", "paper")
 BAD_ERROR, GOOD_ERROR = 2.0, 1.0
 TUNING_SEED, FRESH_SEED = 0, 7
 
@@ -35,7 +37,7 @@ def run(job: Job) -> list[Row]:
 def read(path: Path, seed: int) -> list[Row]:
     with path.open(encoding="utf-8", newline="") as file:
         lines = [line[1:] for line in csv.reader(file) if line[0] == str(seed)]
-    return [Row(*line[:4], float(line[4]), float(line[5]), line[6]) for line in lines]
+    return [Row(*line[:4], float(line[4]), float(line[5]), line[6], *map(float, line[7:])) for line in lines]
 
 
 def append(path: Path, seed: int, rows: Iterable[Row]) -> None:
@@ -112,6 +114,8 @@ def main() -> None:
     parser.add_argument("--kinds", action="store_true", help="also sum up each kind of scene")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--save", type=Path, help="a CSV file to append every row to")
+    parser.add_argument("--load", type=Path, help="take the rows from such a file, and run nothing")
+    parser.add_argument("--write", action="store_true", help="put the results into docs/quality.md")
     arguments = parser.parse_args()
     seed, rows = FRESH_SEED if arguments.confirm else TUNING_SEED, []
     chosen = [
@@ -121,11 +125,20 @@ def main() -> None:
         for job in own
     ]
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        for found in pool.map(run, chosen):
+        for found in pool.map(run, [] if arguments.load else chosen):
             rows += found
             if arguments.save:
                 append(arguments.save, seed, found)
-    before = read(BASELINE, seed)
+    rows, before = read(arguments.load, seed) if arguments.load else rows, read(BASELINE, seed)
+    if arguments.write:
+        ours = [row for row in rows if row.entry in SHOWN]
+        by_array = [row for row in ours if row.part == "together" and row.entry in ("offline", "live")]
+        tables = {
+            "parts": summaries(ours, [], lambda row: (row.part, row.entry)),
+            "arrays": summaries(by_array, [], lambda row: (row.scene.split(",")[0], row.entry)),
+            "warnings": warned([row for row in ours if row.entry != "paper"]),
+        }
+        PAGE.write_text(refreshed(PAGE.read_text(encoding="utf-8"), tables), encoding="utf-8")
     print(worst(rows, before, lambda row: -row.gain, arguments.worst), end="\n\n")
     print(worst(rows, before, lambda row: np.nan_to_num(row.ratio), arguments.worst), end="\n\n")
     if arguments.kinds:

@@ -71,7 +71,7 @@ def test_a_spinal_average_whose_response_is_whole_brings_no_warning(artifact, n_
 
 
 def magnet_at(place, seconds=6.0):
-    """Return a seated Neuromag's info, a brain's field, and a magnet's that is 30 times as large."""
+    """Return a Neuromag's info, a brain's field, and a magnet's that is 30 times as large."""
     info, rng, times = seated(), np.random.default_rng(0), np.arange(round(seconds * 200)) / 200
     sensors, quiet = Sensors.from_info(info), scene(None, "neuromag306", seconds=seconds)
     field = (
@@ -84,8 +84,8 @@ def magnet_at(place, seconds=6.0):
 
 @pytest.mark.parametrize(
     ("place", "origin"),
-    [((-0.03, 0.065, -0.055), "left jaw"), ((0.03, 0.065, -0.055), "right jaw"), ((-0.08, 0.04, -0.27), "chest"),
-     ((1.0, 2.0, 1.0), "far away")],
+    [((-0.03, 0.065, -0.055), "left jaw"), ((0.03, 0.065, -0.055), "right jaw"),
+     ((-0.08, 0.04, -0.27), "chest"), ((1.0, 2.0, 1.0), "far away")],
 )  # fmt: skip
 def test_a_component_is_named_by_where_it_comes_from(place, origin):
     info, truth, field = magnet_at(place)
