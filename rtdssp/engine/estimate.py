@@ -28,6 +28,12 @@ def verdict(patterns: FloatArray, model: Model, n_samples: int) -> tuple[FloatAr
     # Sources whose fields nearly cancel leave a mixture with all their leak and little else.
     gathered = tuning.GATHERED * np.sort(leaks[values < 0])[:-1].sum()
     is_interference = values > tuning.LEAST_LEAK * model.level + by_chance + gathered
+    # The allowance leaves out the source space's last twentieth, so a near miss may yet be one plain focus.
+    doubtful = np.flatnonzero(is_interference & (leaks < tuning.NEAR_MISS * (leaks - values)))
+    if len(doubtful):
+        is_interference[doubtful] = (
+            model.subspace.likeness(turns[doubtful] @ patterns, form.weights) < tuning.FOCUS
+        )
     return turns[is_interference], turns[~is_interference]
 
 

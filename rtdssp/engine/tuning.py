@@ -11,6 +11,7 @@ LARGEST_SOURCE = 1000.0  # times the ongoing activity's energy: a larger one is 
 LEAST_LEAK = 0.3  # of one channel's noise: interference that leaks less is left
 BY_CHANCE = 10.0  # times what a source may leak: for the ongoing activity that a pattern holds by chance
 GATHERED = 0.15  # of what several sources leak together, which one mixture of them can gather
+NEAR_MISS, FOCUS = 4.0, 0.98  # a focus may leak so many times more, if one dipole explains so much of it
 LOW_MARGIN = 0.1  # under which an array is warned of
 
 # --- The background: sensor noise and the brain's ongoing activity ---

@@ -115,16 +115,12 @@ class SignalSubspace:
         """Name the outer place whose field is most like each pattern, or give None if no place's is."""
         if self._around is None:
             return [None] * len(patterns)
-        fields, patterns = (
-            _by_point(self._around.outer * weights[:, None] ** 0.5 * weights.max(initial=TINY) ** -0.5),
-            patterns * weights**0.5,
-        )
-        fields = fields / (np.abs(fields).max(axis=(1, 2), keepdims=True) + np.finfo(np.float32).tiny)
-        along = fields @ (patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + TINY)).T
-        grams = (fields @ fields.swapaxes(1, 2)).astype(float)
-        grams += (1e-6 * np.trace(grams, axis1=1, axis2=2) + TINY)[:, None, None] * np.eye(3)
-        shares = (along * np.linalg.solve(grams, along)).sum(axis=1)
-        return [self._around.origins[k.argmax()] if k.max() > _LIKENESS else None for k in shares.T]
+        shares = _explained(_by_point(self._around.outer), patterns, weights)
+        return [self._around.origins[k.argmax()] if k.max() > _LIKENESS else None for k in shares]
+
+    def likeness(self, patterns: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the largest share of each pattern that one point of the source space explains."""
+        return np.asarray(_explained(self.fields, patterns, weights).max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +142,18 @@ class Fields:
         powers = self.root**2 @ weights
         factor = level * np.count_nonzero(weights) / (powers.sum() + TINY)
         return self.root[: max(int((factor * powers > _UNHEARD).sum()), 1)] * np.sqrt(factor)
+
+
+def _explained(fields: NDArray[np.float32], patterns: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the share (n_patterns, n_points) of each pattern that each point's three fields explain."""
+    roots = np.sqrt(weights / weights.max(initial=TINY))
+    fields, patterns = fields * roots.astype(np.float32), patterns * roots
+    fields /= np.abs(fields).max(axis=(1, 2), keepdims=True) + np.finfo(np.float32).tiny
+    units = (patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + TINY)).astype(np.float32)
+    along = (fields.reshape(-1, len(roots)) @ units.T).reshape(len(fields), 3, len(units)).astype(float)
+    grams = (fields @ fields.swapaxes(1, 2)).astype(float)
+    grams += (1e-5 * np.trace(grams, axis1=1, axis2=2) + TINY)[:, None, None] * np.eye(3)
+    return np.asarray((along * np.linalg.solve(grams, along)).sum(axis=1).T)
 
 
 def _by_point(leadfield: FloatArray) -> NDArray[np.float32]:
