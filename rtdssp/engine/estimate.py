@@ -76,7 +76,7 @@ class Estimator:
     def angles(self, products: FloatArray) -> tuple[FloatArray, float]:
         """Return the paper's cosines within what is tracked, and where the cut falls. They decide nothing."""
         form, patterns = self._model.form, self._tracked.patterns
-        outside = form.precision(tuning.STRICT * tuning.MOST_ACTIVITY)(patterns)
+        outside = form.precision(tuning.PLAINLY * tuning.MOST_ACTIVITY)(patterns)
         cosines = principal_angles(products, patterns * form.weights - outside, outside)[0]
         steps = np.concatenate([[1.0], cosines, [0.0]])
         return cosines, float(steps[min(len(self.removed), len(steps) - 2) :][:2].mean())

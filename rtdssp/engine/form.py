@@ -31,7 +31,7 @@ class Form:
         #: Each channel's relative noise as an amplitude, or 0 if it has no say.
         self.spreads = (weights > 0) / (self._roots + TINY)
         #: The brain's principal directions, strongest first: their powers, and filters that read them.
-        self.powers, self._axes = self._principal(subspace.brain, tuning.STRICT * tuning.MOST_ACTIVITY)
+        self.powers, self._axes = self._principal(subspace.brain, tuning.PLAINLY * tuning.MOST_ACTIVITY)
         self.readers = self._axes * self._roots
         self.not_brain = self.precision(1 / tuning.NOT_BRAIN)
 

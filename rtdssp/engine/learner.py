@@ -168,7 +168,7 @@ class Learner:
         removed, left_out = self.removed, ~self.model.healthy
         if left_out.any():
             seen = symmetric_product(removed.filters, self.window.total()) / self.window.n_samples
-            trust = np.diag(tuning.STRICT * silence)  # a source that is off keeps the share that it has
+            trust = np.diag(tuning.PLAINLY * silence)  # a source that is off keeps the share that it has
             shares = np.linalg.solve(
                 seen @ removed.filters.T + trust, (seen + trust @ removed.patterns)[:, left_out]
             )

@@ -109,7 +109,7 @@ class Model:
         )
 
     def too_noisy(self) -> list[int]:
-        limit = tuning.TOO_NOISY * self._typical + tuning.STRICT * self.activity * self.level
+        limit = tuning.TOO_NOISY * self._typical + tuning.PLAINLY * self.activity * self.level
         noisy = np.flatnonzero(self.noise > limit).tolist()
         return noisy if len(noisy) < _MOST_FAULTY * len(limit) and 2 * self.n_seen >= tuning.SETTLED else []
 

@@ -77,7 +77,7 @@ class PaperEstimator:
             self._strengths, self._basis = strengths[::-1], np.zeros((len(strengths), len(model.healthy)))
             self._basis[:, model.healthy] = vectors.T[::-1]
         # Unless it is given, ζ is the smallest whose leak of signal stays well under the noise.
-        noise = np.clip(1 / (tuning.STRICT * model.activity), *_NOISE_TO_SIGNAL)
+        noise = np.clip(1 / (tuning.PLAINLY * model.activity), *_NOISE_TO_SIGNAL)
         n_signal = self._options.n_signal or int((self._strengths > noise / 3).sum())
         n_signal = int(np.clip(n_signal, 1, max(len(self._basis) - 1, 1)))
         if self._split != (healthy, n_signal):

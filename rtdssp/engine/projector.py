@@ -213,7 +213,7 @@ class Projector:
             1.0,
         )
         components[at.EVIDENCE] = update.n_samples / state["learning_share"]
-        self._is_on = (update.power > tuning.STRICT * update.silence) | (
+        self._is_on = (update.power > tuning.PLAINLY * update.silence) | (
             not update.is_adaptive or not self.n_samples
         )
         sample = channels[at.CENTRED] * channels[at.WORKING]

@@ -16,10 +16,9 @@ LOW_MARGIN = 0.1  # under which an array is warned of
 
 # --- The background: sensor noise and the brain's ongoing activity ---
 CAUTION = 1.5  # the activity is taken for this much stronger, since it is neither even nor steady
-STRICT, QUIET = (
-    10.0,
-    0.5,
-)  # the same for filters that must spare a new focus, and for those that add least noise
+STRICT = 60.0  # the same for the live filters, which must spare a focus that they have not yet seen,
+QUIET = 0.5  # and for those that add least noise
+PLAINLY = 10.0  # times the background's power: a channel or a time course with more stands plainly above it
 LEAST_STRICT = 50.0  # times the noise: the activity that strict filters assume in an empty room
 MOST_ACTIVITY = 300.0  # times the noise: a lead field is no better than that, however quiet the sensors
 SILENT = 2.5  # times the background's power: up to here a time course holds no interference
