@@ -18,6 +18,7 @@ from support.streams import Sender, new_address, wait_for
 from rtdssp.files import vendor
 from rtdssp.files.fif_tags import restore_calibration
 from rtdssp.recordings.readers import open_recording
+from rtdssp.service.saved_filters import PROJECTOR
 
 pytestmark = pytest.mark.usefixtures("quiet_mne")
 
@@ -38,6 +39,9 @@ def read(path):
 def facts(instance):
     """Everything but the samples. ``file_id`` is new in each file that is written."""
     info = {key: value for key, value in instance.info.items() if key != "file_id"}
+    info["projs"] = [
+        proj for proj in info["projs"] if not proj["desc"].startswith(PROJECTOR)
+    ]  # they give the rank
     names = (
         *("first_samp", "n_times", "orig_format", "comment", "nave", "kind", "baseline", "events"),
         *("event_id", "selection", "drop_log", "reject", "flat", "metadata", "proj", "compensation_grade"),
@@ -142,7 +146,7 @@ def test_all_of_mnes_metadata_comes_out(tmp_path, name, dated, precision):
     stored = [(0.5, 2 * ch["cal"]) for ch in vendor.read_raw(source).info["chs"]]
     restore_calibration(source, stored)  # as a scanner's own file has them
     assert {ch["range"] for ch in vendor.read_raw(source).info["chs"]} == {0.5}
-    cleaned = assert_round_trip(source, tmp_path / f"out_{name}")
+    cleaned = assert_round_trip(source, tmp_path / f"out_{name}", "--source-space", "helmet")  # as simulated
     assert cleaned.buffer_size_sec == 0.25
     good = np.arange(151) != 7
     output = cleaned.get_data()[:151][good, 800:]

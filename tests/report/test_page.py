@@ -90,7 +90,9 @@ def test_with_events_each_average_is_shown(locked, read_page):
     assert "x (mm)" in page.figures["The current at the peak"] and "a plane 7 cm below" in page.text
     assert "SNR by trials" in page.figures["The field at the peak, and the SNR by trials"]
     latency, x, y = re.search(r"Current at ([\d.]+) ms .*? at \((\S+), (\S+),", page.text).groups()
-    assert 4 < float(latency) < 6 and np.hypot(*(float(v.replace("−", "-")) for v in (x, y))) < 50
+    x, y = (float(value.replace("−", "-")) for value in (x, y))
+    # The volley runs along y at 60 mm a millisecond, and passes the array's middle at 5 ms.
+    assert 4 < float(latency) < 6 and np.hypot(x, y - 60 * (float(latency) - 5)) < 40
 
 
 def test_no_current_is_drawn_from_noise(tmp_path, read_page):
