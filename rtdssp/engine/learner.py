@@ -128,7 +128,8 @@ class Learner:
 
     def reweigh(self) -> None:
         """Follow the channels' noise. This can take longer than a refresh, so it comes after one."""
-        self.model.renew(self.model.healthy)
+        # Once they have settled, the levels wander by chance about as much as the usual tolerance.
+        self.model.renew(self.model.healthy, 1.7 if self._n_samples > self._window_length else 1.0)
         _ = self.model.form.allowance
 
     def start_from(self, patterns: FloatArray, noise: FloatArray, seconds: float) -> Components:
