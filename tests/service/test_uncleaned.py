@@ -115,7 +115,9 @@ def test_a_bypass_and_a_reset_are_marked_and_cleaning_again_repeats_them(tmp_pat
     assert others == [("bypass", 600, 700), ("reset", 1203, 1203 + ready), ("bypass", 2300, 2400)]
     assert receiver.texts.count("rtdssp/uncleaned bypass") == 2
     invoke("clean", raw, again)
-    np.testing.assert_allclose(read(again).get_data(), read(live).get_data(), rtol=0, atol=1e-17)
+    # FIF rounds the sensors' places, from which the verdict is computed. The noise is 20 fT.
+    tolerance = 5e-16 if suffix == ".fif" else 1e-17
+    np.testing.assert_allclose(read(again).get_data(), read(live).get_data(), rtol=0, atol=tolerance)
     assert spans(read(again)) == spans(read(live))
     good = np.arange(151) != 3
     error = (read(again).get_data()[:151] - scene.signal)[good, 1800:2300]
