@@ -15,7 +15,7 @@ def offline(array, data):
     return np.hstack([piece.cleaned for piece in cleaner.push(data) + cleaner.finish()])
 
 
-@pytest.mark.parametrize(("ratio", "live", "with_hindsight"), [(30, 0.85, 0.3), (300, 1.6, 1.2)])
+@pytest.mark.parametrize(("ratio", "live", "with_hindsight"), [(30, 0.85, 0.3), (300, 1.6, 1.0)])
 def test_metal_in_a_moving_head_is_followed(ratio, live, with_hindsight):
     moving = moving_head_scene(sensors_of("ctf151"), HeadPath.restless(12.0), sfreq=SFREQ, ratio=ratio)
     assert_cleaned(new_filter().process(moving.data), moving, live, gain=0.9)

@@ -53,10 +53,11 @@ class Sample:
         return [self.block(first, min(first + size, stop)) for first in range(start, stop, size)]
 
     def assert_cleaned(self, cleaned, columns=slice(600, None), gain=0.8):
-        """The interference is at least 20 dB down in those columns, and the signal is still there."""
+        """Less interference is left in those columns than there is signal, and the signal is still there."""
         signal = self.signal[:, columns]
         output = cleaned[: len(signal), columns]
         assert np.linalg.norm(output - signal) < 0.1 * np.linalg.norm(self.interference[:, columns])
+        assert (output - signal).std(axis=1).mean() < signal.std()
         assert gain < np.vdot(output, signal) / np.vdot(signal, signal) < 1.2
 
 
