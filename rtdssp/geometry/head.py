@@ -1,5 +1,8 @@
 """Where the brain is: an inner skull, placed in the device's frame by a recording's head position."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -107,7 +110,7 @@ def _template() -> tuple[FloatArray, FloatArray, FloatArray]:
     import mne
 
     folder = Path(mne.__file__).parent / "data" / "fsaverage"
-    with mne.use_log_level("error"):
+    with _mne_silenced():
         to_head = np.linalg.inv(mne.read_trans(folder / "fsaverage-trans.fif")["trans"])
         skull, scalp = (
             mne.read_bem_surfaces(folder / f"fsaverage-{name}.fif")[0]["rr"]
@@ -146,3 +149,17 @@ def _polar(vectors: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 def _moved(transform: FloatArray, points: FloatArray) -> FloatArray:
     return np.asarray(points @ transform[:3, :3].T + transform[:3, 3])
+
+
+@contextmanager
+def _mne_silenced() -> Iterator[None]:
+    """MNE's log level will not do: a thread that reads the recording may restore it at any moment."""
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logging.getLogger("mne").addFilter(is_error)
+    try:
+        yield
+    finally:
+        logging.getLogger("mne").removeFilter(is_error)
