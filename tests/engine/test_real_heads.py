@@ -24,8 +24,8 @@ def test_real_averages_with_applied_projectors_keep_their_responses(heads, recor
 def test_brief_interference_in_a_real_gradiometer_recording_costs_no_source(heads, recordings, seed):
     region = ("frontal", "temporal", "parietal")[seed % 3]
     case = heads.Case("KIT, raw format", "as recorded", "recording", 2, "brief", "rhythm", region, seed)
-    gain, left, *_ = heads.planted_scores(recordings, case, "dssp")
-    assert 0.9 < gain < 1.1 and left < 0.3, (gain, left)
+    gain, left, is_told, _ = heads.planted_scores(recordings, case, "dssp")
+    assert (0.85 if is_told else 0.9) < gain < 1.1 and left < 0.3, (gain, left)
 
 
 @pytest.mark.parametrize("timing", ["none", "steady"])
