@@ -146,7 +146,7 @@ def test_a_single_wild_sample_stays_in_its_channel():
 
 
 def test_a_channel_marked_bad_has_no_say_until_it_is_marked_good():
-    data, results = scene("distant").data, []
+    data, results = scene("distant", seconds=24.0).data, []
     for factor in (1, -50):
         stream = new_filter(ch_names=NAMES, window=2.0)
         stream.mark_bad("S4")

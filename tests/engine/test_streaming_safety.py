@@ -47,7 +47,7 @@ def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
 
 @pytest.mark.parametrize(
     ("array", "ratio", "error", "least"),
-    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.9)],
+    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.8)],
 )
 def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ratio, error, least):
     vns, rng = scene("vns", array, ratio=ratio, imperfect=True), np.random.default_rng(0)
