@@ -19,21 +19,20 @@ def verdict(patterns: FloatArray, model: Model, n_samples: int) -> tuple[FloatAr
     """
     form, largest = model.form, model.largest_source
     turns = np.linalg.eigh(form.excess(patterns, largest))[1].T[::-1]
-    leaks = form.not_brain.energies(turns @ patterns)
-    values = leaks - form.allowed(turns @ patterns, largest)
+    mixtures = turns @ patterns
+    leaks, allowed = form.not_brain.energies(mixtures), form.allowed(mixtures, largest)
+    values = leaks - allowed
     noise = (
         1.5 * (model.healthy.sum() ** 0.5 + len(patterns) ** 0.5) ** 2 * model.correlation_time * model.level
     )
-    by_chance = (noise + tuning.BY_CHANCE * model.form.allowance.share * model.density) / n_samples
+    by_chance = (noise + tuning.BY_CHANCE * form.allowance.share * model.density) / n_samples
     # Sources whose fields nearly cancel leave a mixture with all their leak and little else.
     gathered = tuning.GATHERED * np.sort(leaks[values < 0])[:-1].sum()
     is_interference = values > tuning.LEAST_LEAK * model.level + by_chance + gathered
     # The allowance leaves out the source space's last twentieth, so a near miss may yet be one plain focus.
-    doubtful = np.flatnonzero(is_interference & (leaks < tuning.NEAR_MISS * (leaks - values)))
+    doubtful = np.flatnonzero(is_interference & (leaks < tuning.NEAR_MISS * allowed))
     if len(doubtful):
-        is_interference[doubtful] = (
-            model.subspace.likeness(turns[doubtful] @ patterns, form.weights) < tuning.FOCUS
-        )
+        is_interference[doubtful] = model.subspace.likeness(mixtures[doubtful], form.weights) < tuning.FOCUS
     return turns[is_interference], turns[~is_interference]
 
 

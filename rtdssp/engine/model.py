@@ -58,8 +58,8 @@ class Model:
         self.level = 1.0  # the median channel's noise
         self.activity = 1.0  # the brain's power in a channel, over that
         self.energy = 0.0  # of a sample without any strong component
-        self.signal = 0.0  # of the strong components that are signal, but for the largest
         self.density = 0.0  # the same for white noise that is as strong at low frequencies
+        self.signal = 0.0  # energy of the strong components that are signal, but for the largest
         self.correlation_time = 1.0  # the samples that count as one independent sample of noise
         self.n_seen = 0
 
