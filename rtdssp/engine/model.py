@@ -132,6 +132,10 @@ class Model:
         if drift.mean() > tolerance * _DRIFT or drift.max() > tolerance * np.log(3):
             self.form = Form(self.subspace, weights)
 
+    def follow(self, subspace: SignalSubspace) -> None:
+        """Take the source space of a head that has moved."""
+        self.subspace, self.form = subspace, Form(subspace, self.form.weights)
+
     def measure(self, evidence: Evidence, strong: Components, removed: Components) -> None:
         """Move towards the levels in ``evidence``, in which the ``strong`` components stand out."""
         count, form, healthy = len(evidence.samples), self.form, self.healthy

@@ -51,6 +51,7 @@ class OfflineDSSP:
         #: Where signal may have gone with brief interference, in seconds from the first sample pushed.
         self.doubtful: Stretches = ()
         self._n_done = 0
+        self._seats = [(0, self._subspace)]  # the head's places, each from a sample on
         length = min(round(_SEGMENT_WINDOWS * window * sfreq), _SEGMENT_VALUES // n_channels)
         self._length, self._overlap = length, length // _OVERLAPS
         self._waiting: list[np.ndarray] = []  # (n_times, n_channels) each
@@ -74,6 +75,14 @@ class OfflineDSSP:
         if self._n_waiting:
             self._steps.append(self._n_waiting)
 
+    @property
+    def subspace(self) -> SignalSubspace:
+        return self._subspace
+
+    def follow(self, moved: SignalSubspace) -> None:
+        """Say that the samples pushed from now on are of a head at ``subspace.moved(leadfield)``."""
+        self._seats.append((self._n_done + self._n_waiting, moved))
+
     def finish(self) -> list[Piece]:
         """Return the rest."""
         return [self._clean(self._n_waiting, 0)] if self._n_waiting else []
@@ -82,6 +91,9 @@ class OfflineDSSP:
         waiting, first = np.concatenate(self._waiting), self._n_returned
         data, done = waiting[: first + length], first + length - overlap
         steps = [first + step for step in self._steps]
+        while len(self._seats) > 1 and self._seats[1][0] <= self._n_done + length // 2:
+            del self._seats[0]
+        self._subspace = self._seats[0][1]  # where the head was in the segment's middle
         may_teach, gaps = np.concatenate(self._may_teach), [step for step in steps if step < len(data)]
         screened = Screened(data * self._subspace.scale, gaps, self.marked, may_teach[: len(data)])
         removed, is_doubtful, findings = self._interference(screened)

@@ -28,7 +28,7 @@ class PaperEstimator:
 
     def __init__(self, model: Model, options: Options) -> None:
         self._model, self._options, self._rng = model, options, np.random.default_rng(0)
-        self._split: tuple[bytes, int] | None = None
+        self._split: tuple[object, int] | None = None
         self.spared = np.zeros((0, len(model.noise)))
         self._filters = [self.spared] * 2
         self.cosines = np.zeros(0)
@@ -71,7 +71,7 @@ class PaperEstimator:
 
     def _split_sensor_space(self) -> None:
         """Keep the projectors onto the inside and the outside (eq. 11) in step with the channels and ζ."""
-        model, healthy = self._model, self._model.healthy.tobytes()
+        model, healthy = self._model, (self._model.subspace, self._model.healthy.tobytes())
         if self._split is None or self._split[0] != healthy:
             strengths, vectors = eigh(model.subspace.gram[np.ix_(model.healthy, model.healthy)])
             self._strengths, self._basis = strengths[::-1], np.zeros((len(strengths), len(model.healthy)))

@@ -13,6 +13,7 @@ from rtdssp.engine.form import margin_in_words
 from rtdssp.engine.model import even_form
 from rtdssp.engine.streaming import Result, StreamingDSSP
 from rtdssp.engine.stretches import Stretches
+from rtdssp.geometry.subspace import SignalSubspace
 
 log = logging.getLogger(__name__)
 _BACKLOG = 64  # tasks, which bounds the memory when the learner falls behind
@@ -57,6 +58,16 @@ class ThreadedDSSP(StreamingDSSP):
     @teaching.setter
     def teaching(self, value: bool) -> None:
         self._teaching = value
+
+    @property
+    def subspace(self) -> SignalSubspace:
+        return self._subspace
+
+    def follow(self, moved: SignalSubspace) -> None:
+        """From the next refresh on, judge by ``subspace.moved(leadfield)``. All that was learned stays."""
+        self._subspace = moved
+        self._learn(self._learner.model.follow, moved)
+        self._learn(self._learner.reweigh)
 
     def reset(self) -> None:
         """Learn afresh, but keep the output's offsets, since someone is watching it."""

@@ -68,15 +68,26 @@ class SignalSubspace:
     ``root.T @ root`` is the set's covariance. Their mean power in a channel is 1.
     """
 
-    def __init__(self, leadfield: FloatArray) -> None:
+    groups: list[np.ndarray]  # the channels of each kind
+    scale: FloatArray
+
+    def __init__(self, leadfield: FloatArray, like: "SignalSubspace | None" = None) -> None:
         around, leadfield = surroundings_of(leadfield), np.asarray(leadfield, float)
-        self.groups, self.scale = sensor_groups(np.linalg.norm(leadfield, axis=1))
+        self.groups, self.scale = (
+            (like.groups, like.scale) if like else sensor_groups(np.linalg.norm(leadfield, axis=1))
+        )
         factors = self.scale * np.sqrt(len(leadfield)) / np.linalg.norm(leadfield * self.scale[:, None])
         self._sources = leadfield * factors[:, None]
         self._around = around and around.on_rows(np.arange(len(factors)), factors)
         #: The field of each source point, (n_points, 3, n_channels).
         self.fields = _by_point(self._sources)
         self.point_energies = np.einsum("pac,pac->p", self.fields, self.fields).astype(float)
+
+    def moved(self, leadfield: FloatArray) -> "SignalSubspace":
+        """Return the subspace of a head that has moved, on the same scale. Any thread may do this work."""
+        moved = SignalSubspace(leadfield, like=self)
+        _ = moved.brain, moved.outer
+        return moved
 
     @cached_property
     def gram(self) -> FloatArray:
