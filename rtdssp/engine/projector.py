@@ -220,7 +220,9 @@ class Projector:
         courses, excess = removed.filters @ sample, self._install_bands(update, sample)
         courses[: len(excess)] -= excess
         cleaned = channels[at.CENTRED] - courses @ removed.patterns
-        channels[at.FADE] += cleaned - channels[at.CLEANED]
+        # A large step is a source that the guard held, or has missed. Fading that out would only prolong it.
+        step = cleaned - channels[at.CLEANED]
+        channels[at.FADE] += step / max(step**2 @ form.weights / (at.GATE * state["usual_energy"]), 1)
         channels[at.CLEANED] = cleaned
         state["leak_share"], state["largest_source"] = form.allowance.share, update.model.largest_source
         if update.usual:

@@ -17,7 +17,7 @@ from rtdssp.geometry.load import load_sensors
 from rtdssp.geometry.names import match_names
 from rtdssp.geometry.projectors import maxwell_filtered, projected, ssp_applied
 from rtdssp.geometry.sensors import Sensors
-from rtdssp.geometry.surroundings import Surroundings, outer_places, rim_points, with_surroundings
+from rtdssp.geometry.surroundings import Surroundings, outer_places, rim_spaces, with_surroundings
 from rtdssp.geometry.tables import read_points
 from rtdssp.memory_cap import require_memory
 
@@ -121,8 +121,9 @@ def _fields(
     sensors: Sensors, space: spaces.SourceSpace, names: Sequence[str], info: Any, array: Sensors
 ) -> tuple[FloatArray, Surroundings]:
     """Return the lead field and its surroundings as the data holds them, for a part of ``array``."""
-    rim, (places, origins) = rim_points(array, space), outer_places(array, space, info)
-    plain = leadfield_of(sensors, replace(space, points=np.vstack([space.points, rim])))
+    places, origins = outer_places(array, space, info)
+    parts = [part for part in (space, *rim_spaces(array, space)) if len(part.points)]
+    plain = np.hstack([leadfield_of(sensors, part) for part in parts])
     outer = (biot_savart if space.origin is None else magnetic_dipole)(sensors, places)
     whole = maxwell_filtered(np.hstack([plain, outer]), names, info)
     seen, ends = ssp_applied(whole, names, info), [3 * len(space.points), plain.shape[1]]

@@ -36,6 +36,7 @@ class SourceSpace:
     points: FloatArray
     origin: FloatArray | None = None
     description: str = ""  # what it is and why, to follow "The source space is"
+    is_placed: bool = True  # if not, it is a guess at where a head sits in a helmet
 
     def described(self, description: str) -> "SourceSpace":
         return replace(self, description=description)
@@ -92,7 +93,7 @@ def helmet(sensors: Sensors) -> SourceSpace:
         raise UserError("the sensors do not form a helmet. Use a box, a plane or a file of points instead.")
     centre, radius = sphere
     if is_worn(sensors):
-        return _clear_of_sensors(sensors, under_cap(sensors), centre)
+        return replace(_clear_of_sensors(sensors, under_cap(sensors), centre), is_placed=False)
     gap = _gap(sensors)
     reach = _LONGER * min(_BRAIN_RADIUS, radius - gap)
     offsets = grid([-reach, reach] * 3, reach / (_STEPS // 2 + 1))
@@ -102,7 +103,7 @@ def helmet(sensors: Sensors) -> SourceSpace:
     # A head enters from below, so it is no wider below the rim than the helmet is above.
     raised = centre + offsets - np.minimum(heights, 0)[:, None] * up
     keep &= KDTree(sensors.points).query(raised)[0] >= gap
-    return _clear_of_sensors(sensors, centre + offsets[keep], centre)
+    return replace(_clear_of_sensors(sensors, centre + offsets[keep], centre), is_placed=False)
 
 
 def helmet_axis(sensors: Sensors) -> FloatArray:

@@ -16,6 +16,8 @@ from rtdssp.geometry.head import head_to_device
 from rtdssp.geometry.sensors import Sensors
 
 _ENLARGED = 1.15  # the rim reaches this far, for heads that are larger than the source space or have moved
+# Where else an unplaced head may sit, in metres to the right, front and top: leaning forward, and slumped
+_OTHER_SEATS = np.array([(0, 0.025, -0.01), (0, -0.01, -0.02)])
 _MOST_RIM = 500  # points
 _N_FAR, _N_NEAR = 400, 100  # outer places: from the neck out to the room's walls, and under the skull's base
 _FURTHEST = 3.0  # metres
@@ -89,14 +91,27 @@ def _fingerprints(leadfield: FloatArray) -> FloatArray:
     return np.asarray(leadfield) @ np.random.default_rng(0).standard_normal((leadfield.shape[1], 8))
 
 
-def rim_points(sensors: Sensors, space: spaces.SourceSpace) -> FloatArray:
+def rim_spaces(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces.SourceSpace]:
     """Return the places just beyond the source space at which there may yet be brain."""
     centre = space.points.mean(axis=0) if space.origin is None else space.origin
     points = centre + _ENLARGED * (space.points - centre)
     if space.origin is not None and spaces.is_worn(sensors):
         points = np.vstack([points, spaces.under_cap(sensors)])
+    return [_beyond(sensors, space, replace(space, points=points)), *_other_seats(sensors, space)]
+
+
+def _other_seats(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces.SourceSpace]:
+    """The conducting sphere moves with the head. That matters most at the frontal pole, beyond the helmet."""
+    if space.is_placed or space.origin is None:
+        return []
+    shifts = _OTHER_SEATS @ _head_axes(sensors, None).T
+    return [_beyond(sensors, space, spaces.SourceSpace(space.points + d, space.origin + d)) for d in shifts]
+
+
+def _beyond(sensors: Sensors, space: spaces.SourceSpace, other: spaces.SourceSpace) -> spaces.SourceSpace:
+    points = other.points
     points = points[spaces.could_be_brain(sensors, points) & (KDTree(space.points).query(points)[0] > 0.005)]
-    return points[:: max(-(-len(points) // _MOST_RIM), 1)]
+    return replace(other, points=points[:: max(-(-len(points) // _MOST_RIM), 1)])
 
 
 def outer_places(
@@ -114,7 +129,8 @@ def outer_places(
     offsets[::_IN_ROOM] = _FURTHEST * rays[::_IN_ROOM]
     if sphere is not None:
         offsets = np.vstack([offsets, rng.uniform(-1.2, 1.2, offsets.shape) * sphere[1]])
-    from_brain, from_sensors = (KDTree(x).query(centre + offsets)[0] for x in (space.points, sensors.points))
+    brain = np.vstack([seat.points for seat in (space, *_other_seats(sensors, space))])
+    from_brain, from_sensors = (KDTree(x).query(centre + offsets)[0] for x in (brain, sensors.points))
     distances = np.linalg.norm(offsets, axis=1)
     if sphere is None:
         chosen = np.flatnonzero(np.minimum(from_brain, from_sensors) > _FROM_SPINE / 2)[:_N_FAR]

@@ -63,10 +63,6 @@ def guard(
         channels[at.OUTSIDE_GAIN, i] -= channels[at.OUTSIDE, i] ** 2 / outside
     components[at.EVIDENCE, slot] = components[at.GAIN, slot] = 1.0
     components[at.POWER, slot] = 1.0  # for the guard's slots, the peak
-    # A step that is fading out may be this very source, if a refresh has just let it go.
-    fading = dot(vectors[at.STRICT, slot], channels[at.FADE])
-    for i in range(n):
-        channels[at.FADE, i] -= fading * vectors[at.PATTERN, slot, i]
     state.n_guards += 1
     return NEW_SOURCE
 
