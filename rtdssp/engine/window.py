@@ -11,7 +11,6 @@ from rtdssp.kernels.covariance import add_outer_products, close_block, mirror
 from rtdssp.kernels.subspace import jacobi_svd
 
 _MEMORY = 33.0  # windows: interference is kept for one to two such spans, longer than a stimulator rests
-_MOST_REMEMBERED = 12  # components in each, so that the past leaves room for the present
 
 
 class SlidingCovariance:
@@ -90,7 +89,7 @@ class Memory:
 
         def condensed(rows: FloatArray) -> FloatArray:
             _, sizes, mixture = jacobi_svd(filters @ rows.T)
-            return mixture[sizes**2 > n_samples][:_MOST_REMEMBERED] @ rows
+            return mixture[sizes**2 > n_samples] @ rows
 
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > 3 * n_samples  # times a filter's own noise
