@@ -2,4 +2,5 @@
 
 from rtdssp.cli import main
 
-main(prog_name="rtdssp")
+if __name__ == "__main__":
+    main(prog_name="rtdssp")

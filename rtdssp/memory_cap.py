@@ -27,13 +27,18 @@ _CGROUPS = {
 def require_memory(n_channels: int, n_columns: int = 0) -> None:
     """Raise unless the filter fits, beside a lead field of ``n_columns`` that is yet to be made."""
     needed = 8 * n_channels * (_MATRICES * n_channels + n_columns)
-    room, cap = min(_caps(), default=(math.inf, ""))
-    if needed > room:
+    left, cap = room()
+    if needed > left:
         fewer = "channels or source points" if n_columns > _MATRICES * n_channels else "channels"
         raise UserError(
             f"cleaning {n_channels} channels takes about {needed / 1e6:,.0f} MB of memory, and only "
-            f"{max(room, 0) / 1e6:,.0f} MB is left {cap}. Allow more memory, or use fewer {fewer}."
+            f"{max(left, 0) / 1e6:,.0f} MB is left {cap}. Allow more memory, or use fewer {fewer}."
         )
+
+
+def room() -> tuple[float, str]:
+    """Return the bytes that are left, and the cap that sets them."""
+    return min(_caps(), default=(math.inf, ""))
 
 
 def _caps() -> Iterator[tuple[float, str]]:

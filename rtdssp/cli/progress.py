@@ -36,6 +36,7 @@ class FileBar(logging.Handler):
     def __init__(self, n_files: int) -> None:
         super().__init__()
         layout = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}{postfix}"
+        self._shares: list[float] = []  # of each file that has been started
         self._on_terminal = sys.stderr.isatty()
         interval = 0.5 if self._on_terminal else 30.0  # seconds; a log file keeps every state of the bar
         self._bar = tqdm(total=n_files, bar_format=layout, miniters=0, smoothing=0, mininterval=interval)
@@ -49,20 +50,21 @@ class FileBar(logging.Handler):
         self._bar.desc = self._bar.postfix = ""
         self._bar.close()
 
-    def of_file(self, number: int, name: str) -> Callable[[int, int], None]:
-        """Return a function to tell the samples done in this file, and their total."""
-        bar = self._bar
+    @contextmanager
+    def of_file(self, name: str) -> Iterator[Callable[[int, int], None]]:
+        """Yield a function to tell the samples done in this file, and their total. Several may be open."""
+        bar, number = self._bar, len(self._shares)
+        self._shares.append(0.0)
         bar.postfix = ""
         bar.set_description_str(f"{number + 1} of {bar.total}: {printable(name)}")
 
         def show(n_done: int, n_times: int) -> None:
-            bar.postfix = ""
-            bar.update(number + n_done / max(n_times, 1) - bar.n)
+            bar.postfix, self._shares[number] = "", n_done / max(n_times, 1)
+            bar.update(sum(self._shares) - bar.n)
 
-        return show
-
-    def count(self, n_done: int) -> None:
-        self._bar.n = n_done
+        yield show
+        self._shares[number] = 1.0
+        bar.n = sum(self._shares)
 
     def emit(self, record: logging.LogRecord) -> None:
         self._bar.set_postfix_str(printable(record.getMessage())[:80], refresh=self._on_terminal)

@@ -19,7 +19,7 @@ from support.service import sample
 from support.stimulation import TRIGGER, stimulation
 
 from rtdssp.cli import main
-from rtdssp.cli.batch import folder
+from rtdssp.cli.batch import workers
 from rtdssp.cli.batch.ledger import Result
 from rtdssp.cli.batch.names import later_parts, output_names
 from rtdssp.cli.batch.table import write_csv
@@ -125,17 +125,30 @@ def test_outputs_beside_the_inputs_are_not_cleaned_again():
 
 
 def test_an_interrupted_run_keeps_what_is_done_and_nothing_partial(monkeypatch):
-    clean_file = folder.clean_file
+    clean_file = workers.clean_file
 
     def interrupted_at_b(job, *more):
         if job.source.name == "b_raw.fif":
             os.kill(os.getpid(), signal.SIGTERM)
         return clean_file(job, *more)
 
-    monkeypatch.setattr(folder, "clean_file", interrupted_at_b)
+    monkeypatch.setattr(workers, "clean_file", interrupted_at_b)
     result = clean(*(save(f"{name}_raw.fif", seconds=0.5) for name in "abc"), "out")
     assert result.exit_code == 1 and "1 cleaned, 1 failed, 1 not started" in result.stdout
     assert sorted(os.listdir("out")) == ["clean-a_raw.fif", "rtdssp-done.json", "rtdssp-summary.csv"]  # noqa: PTH208
+
+
+def test_inputs_cleaned_side_by_side_give_the_same_outputs_and_table(monkeypatch):
+    Path("b_raw.fif").write_bytes(b"not a recording")
+    inputs = (save("a_raw.fif", FORMULA), "b_raw.fif", save("c_raw.fif", seconds=1.0))
+    assert clean(*inputs, "one").exit_code == 1
+    monkeypatch.setattr(workers, "count_for", lambda jobs: 3)
+    assert "2 cleaned, 1 failed" in clean(*inputs, "out").stdout
+    assert Path("out/rtdssp-summary.csv").read_bytes() == Path("one/rtdssp-summary.csv").read_bytes()
+    for name in ("clean-a_raw.fif", "clean-c_raw.fif"):
+        one, other = (mne.io.read_raw_fif(Path(place, name), verbose="error") for place in ("one", "out"))
+        assert np.array_equal(one.get_data(), other.get_data())
+    assert "2 done before, 1 failed" in clean(*inputs, "out").stdout
 
 
 @pytest.mark.parametrize("last", ["c_raw.fif", "c.ds", "new.xdf"])

@@ -1,17 +1,17 @@
-"""Cleaning one input after another into a folder. A file that fails stops no other."""
+"""Cleaning many inputs into a folder. A file that fails stops no other."""
 
-import math
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import click
 
-from rtdssp.cli.batch import ledger, names, table
+from rtdssp.cli.batch import ledger, names, table, workers
 from rtdssp.cli.batch.ledger import Ledger, Result
-from rtdssp.cli.clean_file import Job, Outcome, Progress, clean_file
+from rtdssp.cli.clean_file import Job, Progress
 from rtdssp.cli.progress import FileBar
 from rtdssp.errors import UserError
 from rtdssp.files.inputs import protecting
@@ -19,7 +19,6 @@ from rtdssp.files.locks import locked
 from rtdssp.files.paths import check_writable, writing
 from rtdssp.interop.bids.dataset import BidsRecording, find_recordings, is_dataset
 from rtdssp.interop.bids.derivative import EXTRAS, Derivative, describe
-from rtdssp.report import findings
 
 _LOCK = ".rtdssp-batch.lock"
 
@@ -68,26 +67,37 @@ def _dataset_jobs(recordings: Sequence[BidsRecording], common: Job) -> list[Job]
 def _clean_all(
     jobs: Sequence[Job], skipped: dict[Path, str], common: Job, done: Ledger, stop: threading.Event
 ) -> None:
-    folder, index, rows = common.output, common.report, []
-    with protecting(
-        [*(job.source for job in jobs if job.source not in skipped), *common.settings.files_read()]
-    ):
+    folder, index = common.output, common.report
+    wanted = [job for job in jobs if job.source not in skipped]
+    protected = [*(job.source for job in wanted), *common.settings.files_read()]
+    results = {job.output: Result(source=str(job.origin), status="not started") for job in jobs}
+    with protecting(protected):
         known = (folder / ledger.NAME).exists()
         check_writable(folder / table.NAME, common.settings.overwrite or known)
         if index:
             check_writable(index, common.settings.overwrite or str(index.resolve()) in done.indexes)
             done.indexes = sorted({*done.indexes, str(index.resolve())})
         done.write(folder)
-        with FileBar(len(jobs)) as bar:
-            for number, job in enumerate(jobs):
-                result = Result(source=str(job.origin), status="not started")
-                if job.source in skipped:
-                    result.status, result.warnings = "skipped", [skipped[job.source]]
-                elif not stop.is_set():
-                    result = _attempt(job, folder, done, stop, bar.of_file(number, job.source.name))
-                rows.append((job, result))
-                if not stop.is_set():
-                    bar.count(len(rows))
+        with FileBar(len(wanted)) as bar:
+
+            def clean_in_turn(queue: list[Job], clean: workers.Clean) -> None:
+                for job in queue:
+                    if not stop.is_set():
+                        with bar.of_file(job.source.name) as progress:
+                            results[job.output] = _attempt(job, folder, done, clean, progress)
+
+            # A dataset's folder is made and taken away by its recordings, so those go one after another.
+            queues: dict[Path, list[Job]] = {}
+            for job in wanted:
+                queues.setdefault(job.output.parent if job.bids else job.output, []).append(job)
+            count = min(workers.count_for(wanted), max(len(queues), 1))
+            workers.share_out(
+                [partial(clean_in_turn, own) for own in queues.values()], count, stop, protected
+            )
+        rows = [(job, results[job.output]) for job in jobs]
+        for job, result in rows:
+            if job.source in skipped:
+                result.status, result.warnings = "skipped", [skipped[job.source]]
         click.echo("\n".join(table.terminal_lines(rows)))
         failed = {job.output.name: result for job, result in rows if result.status == "failed"}
         table.write_csv(folder, {name: entry.result for name, entry in done.outputs.items()} | failed)
@@ -124,8 +134,7 @@ def _job(common: Job, source: Path, output: Path, beside: Path) -> Job:
     return replace(common, source=source, output=output, report=report, settings=settings, measured=True)
 
 
-def _attempt(job: Job, folder: Path, done: Ledger, stop: threading.Event, progress: Progress) -> Result:
-    source = str(job.origin)
+def _attempt(job: Job, folder: Path, done: Ledger, clean: workers.Clean, progress: Progress) -> Result:
     try:
         if not job.settings.overwrite and (earlier := done.done(job)):
             if all(path.exists() for path in job.written):
@@ -134,22 +143,10 @@ def _attempt(job: Job, folder: Path, done: Ledger, stop: threading.Event, progre
             job = replace(job, settings=job.settings.model_copy(update={"overwrite": True}))
         stamp = ledger.stamp(job)
         with job.bids.completed(job.written, job.settings.overwrite) if job.bids else nullcontext():
-            result = _result(source, clean_file(job, stop, progress))
+            if (result := clean(job, progress)).status == "failed":
+                raise UserError(result.warnings[0])
         done.enter(job, result, stamp)
         done.write(folder)
     except Exception as error:  # noqa: BLE001 (whatever one file does to a reader, the others are to be cleaned)
-        reason = str(error) if isinstance(error, UserError) else f"an unexpected error: {error!r}"
-        return Result(source=source, status="failed", warnings=[reason])
-    return result
-
-
-def _result(source: str, outcome: Outcome) -> Result:
-    result = Result(source=source, status="cleaned", warnings=[entry.text for entry in outcome.warnings])
-    if (summary := outcome.summary) is not None:
-        kept = summary.kept()
-        result.suppression_db = round(findings.suppression_db(summary), 2)
-        result.kept = None if kept is None else round(float(kept[0]), 4)
-        result.left = round(left, 2) if math.isfinite(left := summary.left()) else None
-        result.bads = list(summary.bads)
-        result.warnings += findings.cautions(summary, result.warnings)
+        return Result.of_failure(job, error)
     return result

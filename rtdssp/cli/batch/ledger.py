@@ -1,14 +1,16 @@
 """The folder's record of what has been cleaned into it, by which a second run skips that."""
 
 import json
+import math
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel
 
-from rtdssp.cli.clean_file import Job
+from rtdssp.cli.clean_file import Job, Outcome
 from rtdssp.errors import UserError
 from rtdssp.files.paths import check_writable, staged
+from rtdssp.report import findings
 
 NAME = "rtdssp-done.json"
 
@@ -23,6 +25,23 @@ class Result(BaseModel):
     left: float | None = None
     bads: list[str] = []
     warnings: list[str] = []  # or why it failed
+
+    @classmethod
+    def of_failure(cls, job: Job, error: Exception) -> Self:
+        reason = str(error) if isinstance(error, UserError) else f"an unexpected error: {error!r}"
+        return cls(source=str(job.origin), status="failed", warnings=[reason])
+
+
+def result_of(job: Job, outcome: Outcome) -> Result:
+    result = Result(source=str(job.origin), status="cleaned", warnings=[w.text for w in outcome.warnings])
+    if (summary := outcome.summary) is not None:
+        kept = summary.kept()
+        result.suppression_db = round(findings.suppression_db(summary), 2)
+        result.kept = None if kept is None else round(float(kept[0]), 4)
+        result.left = round(left, 2) if math.isfinite(left := summary.left()) else None
+        result.bads = list(summary.bads)
+        result.warnings += findings.cautions(summary, result.warnings)
+    return result
 
 
 class Entry(BaseModel):
