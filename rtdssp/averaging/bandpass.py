@@ -1,7 +1,6 @@
 """A causal band-pass that carries its state from chunk to chunk."""
 
 import numpy as np
-from scipy.signal import butter, sosfilt
 
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
@@ -13,13 +12,15 @@ class BandPass:
     """A Butterworth filter from ``low`` to ``high`` hertz. With ``low`` 0 it is a low-pass."""
 
     def __init__(self, low: float, high: float, sfreq: float) -> None:
+        from scipy.signal import butter, sosfilt  # takes a second, which a run without a band is spared
+
         if high >= sfreq / 2:
             raise UserError(
                 f"band ends at {high:g} Hz, but data sampled at {sfreq:g} Hz ends at {sfreq / 2:g} Hz. "
                 "Give a lower upper edge."
             )
         edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
-        self._sections = butter(_ORDER, edges, kind, fs=sfreq, output="sos")
+        self._sections, self._filter = butter(_ORDER, edges, kind, fs=sfreq, output="sos"), sosfilt
         self._state: FloatArray | None = None
 
     def interrupt(self) -> None:
@@ -35,6 +36,6 @@ class BandPass:
         centred = chunk - self._offset
         broken = ~np.isfinite(centred)
         centred[broken] = 0
-        filtered, self._state = sosfilt(self._sections, centred, zi=self._state)
+        filtered, self._state = self._filter(self._sections, centred, zi=self._state)
         filtered[broken] = np.nan
         return filtered

@@ -60,7 +60,7 @@ def magnetic_dipole(sensors: Sensors, sources: ArrayLike) -> FloatArray:
 
 
 def _summing(sensors: Sensors, vectors: FloatArray) -> Callable[[FloatArray], FloatArray]:
-    """Return the sum over each coil of ``vectors`` times numbers (n_points, n_sources), with the axes last."""
+    """Return the sum over each coil of ``vectors`` times numbers (n_points, n_sources), axes last."""
     sums = [csr_array(sensors.weights.multiply(part)) for part in vectors.T]
     return lambda numbers: np.stack([each @ numbers for each in sums], axis=-1)
 

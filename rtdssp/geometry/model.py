@@ -1,7 +1,7 @@
 """From channel names and geometry to the lead field of the channels to clean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigh
-from scipy.signal import correlate
 
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
@@ -63,5 +62,7 @@ def _rhythm_filter(centred: FloatArray, lag: int | None) -> FloatArray:
 
 
 def _half_period(course: FloatArray) -> int:
+    from scipy.signal import correlate  # takes a second, which other methods are spared
+
     autocorrelation = correlate(course, course)[len(course) :]
     return 1 + int(autocorrelation[: max(len(course) // 4, 1)].argmin())
