@@ -81,30 +81,37 @@ def cleaned_whole(
     sfreq: float | None = None,
 ) -> tuple[Result, Findings]:
     """Return what ``dssp`` does to a mean of ``n_averaged`` trials, and what the user is shown."""
-    options.check(len(data))
-    if options.n_signal is None:
-        warn_of_margin(even_form(subspace))
-    if None not in (options.n_signal, options.n_in, options.n_out, options.threshold):
-        removed, courses, cosines = _as_in_the_paper(data, subspace, options)
-        findings = Findings(
-            removed.patterns.T, (), Kept.by(removed.rescaled(subspace.scale), subspace), np.nan
-        )
-    else:
-        removed, courses, cosines, findings = _from_the_data(data, subspace, options, n_averaged, sfreq)
-    cleaned = data - removed.patterns.T @ courses.T
+    samples = np.array(data.T, order="C")
+    removed, courses, cosines, findings = interference_in(samples, subspace, options, n_averaged, sfreq)
+    cleaned = np.matmul(removed.patterns.T, courses.T, out=samples.reshape(data.shape))
+    np.subtract(data, cleaned, out=cleaned)
     return Result(
         cleaned, cosines, len(removed), removed.matrix(), findings.kept.median, findings.left
     ), findings
 
 
-def _from_the_data(
-    data: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int, sfreq: float | None
+def interference_in(
+    samples: FloatArray, subspace: SignalSubspace, options: Options, n_averaged: int, sfreq: float | None
 ) -> tuple[Components, FloatArray, FloatArray, Findings]:
-    screened = Screened(np.ascontiguousarray(data.T) * subspace.scale, (), frozenset())
+    """Return the components, their time courses (n_times, rank), the cosines, and what the user is shown.
+
+    The ``samples`` (n_times, n_channels) are overwritten.
+    """
+    n_times, n_channels = samples.shape
+    options.check(n_channels)
+    if options.n_signal is None:
+        warn_of_margin(even_form(subspace))
+    if None not in (options.n_signal, options.n_in, options.n_out, options.threshold):
+        removed, courses, cosines = _as_in_the_paper(samples.T, subspace, options)
+        kept = Kept.by(removed.rescaled(subspace.scale), subspace)
+        return removed, courses, cosines, Findings(removed.patterns.T, (), kept, np.nan)
+    samples *= subspace.scale
+    screened = Screened(samples, (), frozenset())
     samples, whole = screened.samples, screened.rows(screened.is_whole)
     if screened.healthy.sum() < 2 or not whole.any():
-        nothing = Components.none(len(data))
-        return nothing, data[:0].T, np.zeros(0), Findings(data[:, :0], (), Kept.by(nothing, subspace))
+        nothing = Components.none(n_channels)
+        findings = Findings(nothing.patterns.T, (), Kept.by(nothing, subspace))
+        return nothing, np.zeros((n_times, 0)), np.zeros(0), findings
     estimate = WholeEstimate(whole, subspace, options, screened.healthy, n_averaged)
     estimate.completed(samples, screened.is_missing)
     removed, model, duties = estimate.removed, estimate.model, np.ones(len(estimate.removed))
@@ -126,7 +133,7 @@ def _from_the_data(
     is_at_rest = is_burst and model.activity < 1
     if not (options.given or is_at_rest) and (count := estimate.doubtful(whole, sfreq).sum()):
         findings = replace(
-            findings, kept=replace(findings.kept, doubt=f"in {count} of the {data.shape[1]} samples")
+            findings, kept=replace(findings.kept, doubt=f"in {count} of the {n_times} samples")
         )
     removed, courses = screened.at_all_times(removed, courses, model)
     cosines = estimate.estimator.angles(estimate.products)[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray, IntArray, as_matrix
 from rtdssp.averaging.cost import with_worst
-from rtdssp.engine.dssp import cleaned_whole
+from rtdssp.engine.dssp import interference_in
 from rtdssp.engine.findings import Findings
 from rtdssp.errors import UserError
 from rtdssp.files.paths import staged
@@ -41,7 +41,7 @@ from rtdssp.service.warning_log import LoggedWarning
 from rtdssp.streams.model import Block
 
 _ROUNDING = 1e-6  # of the largest sample: a greater change over time is no rounding error
-_VALUES_PER_GROUP = 2**24  # `dssp` holds several copies of what it is given
+_VALUES_PER_GROUP = 2**24  # which bounds the memory beyond the copy that is returned
 
 
 def clean(
@@ -159,29 +159,28 @@ def clean_trials(
         raise UserError("there are no epochs to clean: all have been dropped.")
     subspace, found = SignalSubspace(leadfield), list[Findings]()
     groups = np.array_split(trials, min(-(-trials.size // _VALUES_PER_GROUP), len(trials)))
+    n_averaged, sfreq = max(getattr(inst, "nave", 1), 1), inst.info["sfreq"]
     for group in groups:
         progress(len(found), len(groups))
-        data = as_matrix(np.hstack(list(group[:, picks])), "data")
-        n_averaged = max(getattr(inst, "nave", 1), 1)
-        result, findings = cleaned_whole(data, subspace, options, n_averaged, inst.info["sfreq"])
+        samples = np.empty((len(group) * group.shape[2], len(picks)))
+        for own, trial in zip(np.split(samples, len(group)), group, strict=True):
+            own[:] = as_matrix(trial[picks], "data").T
+        largest = (np.maximum(samples.max(axis=0), -samples.min(axis=0)) * subspace.scale).max()
+        removed, courses, _, findings = interference_in(samples, subspace, options, n_averaged, sfreq)
+        del samples, own
         found.append(findings)
         # The matrix alone, without the constant that keeps each channel's mean: baselines stay at zero.
-        cleaned = result.matrix @ data
-        given_back = result.cleaned - cleaned
-        is_burst = (np.ptp(given_back, axis=1) * subspace.scale).max() > _ROUNDING * np.abs(
-            data.T * subspace.scale
-        ).max()
-        if is_burst:  # a stimulus artifact is filtered only while it lasts, and ``kept`` counts on that
-            cleaned = result.cleaned
-        cleaned = cleaned.reshape(len(picks), len(group), -1).swapaxes(0, 1)
-        if is_burst and _holds_its_baseline(copy):
-            before = group[:, picks]
-            cleaned = before - mne.baseline.rescale(
-                before - cleaned, copy.times, copy.baseline, verbose="error"
-            )
-        group[:, picks] = cleaned
+        plain = np.vstack([trial[picks].T @ removed.filters.T for trial in group])
+        change = np.ptp(courses - plain, axis=0) @ np.abs(removed.patterns * subspace.scale)
+        # A stimulus artifact is filtered only while it lasts, and ``kept`` counts on that.
+        is_burst = change.max() > _ROUNDING * largest
+        for trial, own in zip(group, np.split(courses if is_burst else plain, len(group)), strict=True):
+            field = removed.patterns.T @ own.T
+            if is_burst and _holds_its_baseline(copy):
+                field = mne.baseline.rescale(field, copy.times, copy.baseline, verbose="error")
+            trial[picks] -= field
     if isinstance(copy, mne.BaseEpochs) and len(groups) == 1 and not is_burst:
-        emptied = np.linalg.svd(np.eye(len(picks)) - result.matrix)[2][: result.rank]
+        emptied = np.linalg.svd(removed.patterns.T @ removed.filters)[2][: len(removed)]
         copy.info["projs"].extend(as_projs(emptied, [copy.ch_names[pick] for pick in picks]))
     most = max(found, key=lambda findings: findings.patterns.shape[1])
     return copy, with_worst(most, found)
