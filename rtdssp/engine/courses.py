@@ -31,7 +31,8 @@ def refitted(removed: Components, samples: FloatArray, readers: FloatArray, mode
     can be most of a spike. ``readers`` are filters for the strongest signals.
     """
     removed = removed.principal()
-    courses, read, width = samples @ removed.filters.T, samples @ readers.T, len(samples) ** 0.5
+    courses, read = np.hsplit(samples @ np.vstack([removed.filters, readers]).T, [len(removed)])
+    width = len(samples) ** 0.5
     powers = smoothed(dct(courses, axis=0, norm="ortho") ** 2, width / 2) + TINY
     # Where a course is only its filter's noise, it says nothing about its pattern.
     trust = np.maximum(1 - tuning.SILENT * removed.filters**2 @ model.noise / powers, 0) + tuning.FLOOR

@@ -27,6 +27,15 @@ def constant(value: float) -> str:
     return SATURATED if value else FLAT
 
 
+def is_dropout(samples: FloatArray, is_finite: BoolArray) -> BoolArray:
+    """Tell which ``samples`` are zero in all channels, or not finite in most."""
+    found, suspects = np.zeros(len(samples), bool), ~is_finite.all(axis=1) | (samples[:, 0] == 0)
+    found[suspects] = (2 * is_finite[suspects].sum(axis=1) < samples.shape[1]) | ~samples[suspects].any(
+        axis=1
+    )
+    return found
+
+
 class Health:
     """A stream's channels that are left out of the estimate, and why."""
 
@@ -98,22 +107,21 @@ class Screened:
         #: The values that are to be cleaned. The others pass as they are.
         self.is_measured = np.isfinite(data)
         #: The samples that are no dropout.
-        self.is_kept = (2 * self.is_measured.sum(axis=1) >= n_channels) & (data != 0).any(axis=1)
-        self.is_measured &= self.is_kept[:, None]
+        self.is_kept = ~is_dropout(data, self.is_measured)
+        self.is_measured[~self.is_kept] = False
         self.samples = samples = data if self.is_kept.all() else data[self.is_kept]
         is_unusable = self._unusable(samples)
-        is_dead = 2 * is_unusable.sum(axis=0) > len(samples)
+        spoiled = np.flatnonzero(is_unusable.any(axis=1))  # usually few, so only these are counted in
+        is_dead = 2 * is_unusable[spoiled].sum(axis=0) > len(samples)
         #: Of the kept samples, those that the channels' faults leave fit to learn from.
-        self.teaches = is_unusable[:, ~is_dead].sum(axis=1) <= MOST_CLIPPED
+        self.teaches = np.ones(len(samples), dtype=bool)
+        self.teaches[spoiled] = (is_unusable[spoiled] & ~is_dead).sum(axis=1) <= MOST_CLIPPED
         if 2 * self.teaches.sum() < len(samples):  # no burst, but the same channels for long
             self.teaches[:] = True
         self.teaches &= True if teaching is None else teaching[self.is_kept]
-        self._faulty = np.flatnonzero(is_unusable[self.teaches].sum(axis=0) > _OFTEN * self.teaches.sum())
-        values = (
-            samples[(is_unusable & self.teaches[:, None])[:, self._faulty].argmax(axis=0), self._faulty]
-            if len(samples)
-            else []
-        )
+        spoiled = spoiled[self.teaches[spoiled]]
+        self._faulty = np.flatnonzero(is_unusable[spoiled].sum(axis=0) > _OFTEN * self.teaches.sum())
+        values = [samples[spoiled[is_unusable[spoiled, k].argmax()], k] for k in self._faulty]
         self.bads = {
             int(k): constant(value) if np.isfinite(value) else NOT_FINITE
             for k, value in zip(self._faulty, values, strict=True)
@@ -125,7 +133,8 @@ class Screened:
         self.is_missing = is_unusable & self.healthy
         self.is_whole = self.teaches & ~self.is_missing.any(axis=1)
 
-        np.copyto(samples, 0.0, where=is_unusable)
+        unusable = np.flatnonzero(is_unusable)
+        np.put(samples, unusable, 0.0)
         starts = np.unique(np.cumsum(self.is_kept)[np.array(gaps, int) - 1])
         self._starts = starts[(starts > 0) & (starts < len(samples))]
         self.means = []
@@ -133,7 +142,7 @@ class Screened:
             weights = (is_whole if is_whole.any() else ~is_whole) * 1.0
             self.means.append(weights @ run / max(weights.sum(), 1))
             run -= self.means[-1]
-        np.copyto(samples, 0.0, where=is_unusable)
+        np.put(samples, unusable, 0.0)
 
     def rows(self, chosen: BoolArray) -> FloatArray:
         return self.samples if chosen.all() else self.samples[chosen]
@@ -156,17 +165,26 @@ class Screened:
         return Components(patterns, removed.filters), courses[np.maximum(np.cumsum(self.is_kept) - 1, 0)]
 
     def _unusable(self, samples: FloatArray) -> BoolArray:
-        is_unusable, repeats = ~np.isfinite(samples), samples[1:] == samples[:-1]
-        suspects = np.flatnonzero(repeats.any(axis=0))
+        is_unusable, repeats = ~self.is_measured[self.is_kept], samples[1:] == samples[:-1]
+        # Coarse steps repeat values in every channel, so only a long run, or one at a rail, is looked into.
+        # Coarse steps repeat values in every channel, so only a long run, or one at a rail, is looked into.
+        length, rails = tuning.SETTLED // 2, np.full((2, samples.shape[1]), np.nan)
+        runs = repeats[: len(repeats) // length * length].reshape(-1, length, samples.shape[1]).all(axis=1)
+        repeating = np.flatnonzero(repeats.any(axis=0))
+        for some in np.split(repeating, range(length, len(repeating), length)):  # which bounds the memory
+            own = samples.take(some, axis=1)
+            for row, extreme in enumerate((np.fmin, np.fmax)):
+                rail = extreme.reduce(own, initial=np.nan)
+                rails[row, some] = np.where(
+                    ((own[1:] == rail) & (own[:-1] == rail)).any(axis=0), rail, np.nan
+                )
+        suspects = np.flatnonzero(runs.any(axis=0) | ~np.isnan(rails).all(axis=0))
         stuck = np.zeros((len(samples), len(suspects)), dtype=bool)
         for column, channel in enumerate(suspects):
-            own, again = samples[:, channel], np.append(False, repeats[:, channel])
-            stuck[:, column] = maximum_filter1d(
-                minimum_filter1d(again, tuning.SETTLED + 1), tuning.SETTLED + 3
-            )
-            rails = [rail for rail in (np.nanmin(own), np.nanmax(own)) if (again & (own == rail)).any()]
-            is_unusable[:, channel] |= stuck[:, column] | np.isin(own, rails)
-        if 2 * (2 * is_unusable.sum(axis=0) > len(samples)).sum() > samples.shape[1]:  # data without noise
+            long = minimum_filter1d(np.append(False, repeats[:, channel]), tuning.SETTLED + 1)
+            stuck[:, column] = maximum_filter1d(long, tuning.SETTLED + 3)
+            is_unusable[:, channel] |= stuck[:, column] | np.isin(samples[:, channel], rails[:, channel])
+        if 2 * (2 * is_unusable[:, suspects].sum(axis=0) > len(samples)).sum() > samples.shape[1]:  # no noise
             return ~np.isfinite(samples)
         self.is_measured[np.ix_(self.is_kept, suspects)] &= ~stuck
         return is_unusable

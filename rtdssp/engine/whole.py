@@ -73,13 +73,14 @@ class WholeEstimate:
         removed, readers = self.removed, self.model.form.readers[: tuning.SPARE]
         if not len(removed):
             return np.zeros(len(samples), dtype=bool)
-        signal = samples @ removed.blind(readers).T
+        filters = np.vstack([removed.filters, removed.blind(readers)])
+        courses, signal = np.hsplit(samples @ filters.T, [len(removed)])
         seen, period = (dct(signal, axis=0, norm="ortho") ** 2).sum(axis=1), BRAIN_PERIOD * (sfreq or np.inf)
         if 2 * period > len(samples):  # the rate is unknown, or these are no brain's rhythms but a nerve's
             power = np.maximum(seen[1:] - np.trace(self.model.noise_in(readers)), 0) + TINY
             period = np.exp(np.average(np.log(2 * len(seen) / np.arange(1, len(seen))), weights=power))
         # The refit saves about half of what a plain fit would take.
-        return chance_losses(np.linalg.qr(samples @ removed.filters.T)[0], period, seen) > 2 * DOUBTFUL
+        return chance_losses(np.linalg.qr(courses)[0], period, seen) > 2 * DOUBTFUL
 
     def completed(self, samples: FloatArray, is_missing: BoolArray) -> None:
         """Fill in the missing values of ``samples``, which are zero, from the other channels."""

@@ -48,7 +48,7 @@ class LoadedFilter:
         self._waiting: list[np.ndarray] = []
         self._may_teach: list[np.ndarray] = []
         self._gaps: list[int] = []
-        self._n_waiting = 0
+        self.n_cut = self._n_waiting = 0
 
     def push(self, chunk: np.ndarray) -> list[Piece]:
         self._waiting.append(np.array(chunk, float))
@@ -79,5 +79,6 @@ class LoadedFilter:
             )
         factors = to_si[placed.picks, None]
         data[placed.picks] = placed.cleaned(data[placed.picks] * factors) / factors
+        self.n_cut += self._n_waiting
         self._waiting, self._may_teach, self._gaps, self._n_waiting = [], [], [], 0
         return [Piece(data, findings, dict.fromkeys(self.marked, MARKED))]

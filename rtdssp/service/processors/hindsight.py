@@ -113,7 +113,7 @@ class OfflineFilter(Filter):
     def _keep(self, pieces: list[Piece]) -> None:
         self._pieces += pieces
         self._n_cleaned += sum(piece.cleaned.shape[1] for piece in pieces)
-        for row in [row for row, sample in self._good_from.items() if sample <= self._n_cleaned]:
+        for row in [row for row, sample in self._good_from.items() if sample <= self._engine.n_cut]:
             self._engine.marked.discard(row)
             del self._good_from[row]
 
