@@ -1,4 +1,4 @@
-"""Whatever the bytes, a parser gives a result or its own refusal. tools/fuzz.py searches for longer."""
+"""Whatever the bytes, a parser gives a result or its own refusal."""
 
 import random
 

@@ -164,7 +164,7 @@ def test_a_stalled_subscriber_does_not_keep_the_service_from_stopping():
 def test_a_frozen_lsl_subscriber_delays_neither_the_others_nor_the_end():
     source, out, n_sent = new_address("zmq"), new_address("lsl"), 0
     with (
-        Process(ROOT / "tools/example_lsl_receiver.py", out.removeprefix("lsl://")) as frozen,
+        Process(ROOT / "tools/examples/lsl_receiver.py", out.removeprefix("lsl://")) as frozen,
         running(source, out) as service,
         Sender(source, replace(sample().info, waits=True)) as sender,
     ):
@@ -191,15 +191,15 @@ def test_the_example_clients_work_against_the_service(tmp_path):
     source, zmq_out, lsl_out = new_address("zmq"), new_address("zmq"), new_address("lsl")
     np.save(tmp_path / "samples.npy", sample().data)
     (tmp_path / "names.txt").write_text("\n".join(sample().info.names))
-    tools = ROOT / "tools"
+    examples = ROOT / "tools/examples"
     with (
-        Process(tools / "example_zmq_receiver.py", zmq_out) as zmq_receiver,
-        Process(tools / "example_lsl_receiver.py", lsl_out.removeprefix("lsl://")) as lsl_receiver,
+        Process(examples / "zmq_receiver.py", zmq_out) as zmq_receiver,
+        Process(examples / "lsl_receiver.py", lsl_out.removeprefix("lsl://")) as lsl_receiver,
     ):
         with (
             running(source, zmq_out, lsl_out, tmp_path / "clean.xdf", sensors="ctf151"),
             Process(
-                tools / "example_zmq_sender.py", source, "samples.npy", "names.txt", 600, cwd=tmp_path
+                examples / "zmq_sender.py", source, "samples.npy", "names.txt", 600, cwd=tmp_path
             ) as sender,
         ):
             sender.finish()

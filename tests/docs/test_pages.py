@@ -34,11 +34,11 @@ def test_every_message_in_troubleshooting_is_one_of_the_products():
 
 
 def test_the_reference_is_current(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "tools")
+    monkeypatch.syspath_prepend(ROOT / "tools/upkeep")
     from make_reference import pages
 
     stale = [path.name for path, text in pages().items() if text != PAGES[path.name]]
-    assert not stale, "run python tools/make_reference.py"
+    assert not stale, "run python tools/upkeep/make_reference.py"
 
 
 def test_every_flag_that_a_page_names_exists():

@@ -11,7 +11,7 @@ PAGE = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
 
 
 def reproduce(*arguments):
-    command = [sys.executable, ROOT / "tools" / "reproduce_papers.py", *arguments]
+    command = [sys.executable, ROOT / "tools" / "papers" / "reproduce.py", *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 

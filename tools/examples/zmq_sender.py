@@ -1,6 +1,6 @@
 """Send an array to rtdssp over ZeroMQ, as acquisition software would. Needs only pyzmq and numpy.
 
-    python tools/example_zmq_sender.py tcp://127.0.0.1:5555 samples.npy names.txt 1200
+    python tools/examples/zmq_sender.py tcp://127.0.0.1:5555 samples.npy names.txt 1200
 
 samples.npy is (n_channels, n_times) in tesla, and names.txt has one channel name a line.
 The format is in docs/wire-format.md.

@@ -6,10 +6,12 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 from papers.page import refreshed
 
 EXPERIMENTS = ("sekihara_spinal", "sekihara_meg", "watanabe", "kim", "cai")
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
 def main() -> None:

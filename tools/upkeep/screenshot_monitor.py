@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "benchmarks"))
+
 from browser import monitor_page, opened
 from live_rig import child, new_address, scratch, service
 from playwright.sync_api import Page
@@ -114,7 +116,7 @@ def main() -> None:
     takers = {take.__name__: take for take in (monitor, monitor_stimulus, report, report_stimulus)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=takers, nargs="+", default=list(takers), help="default: all")
-    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs/figures")
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[2] / "docs/figures")
     parser.add_argument("--size", type=int, nargs=2, default=(1440, 900), help="default: 1440 900")
     parser.add_argument("--max-latency", default="50ms", help="raise it on a busy machine (default: 50ms)")
     options = parser.parse_args()

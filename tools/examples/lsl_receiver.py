@@ -1,6 +1,6 @@
 """Receive a stream from rtdssp over LSL until it goes away. Needs only pylsl.
 
-python tools/example_lsl_receiver.py MEG-clean
+python tools/examples/lsl_receiver.py MEG-clean
 """
 
 import sys

@@ -7,11 +7,14 @@ baseline's, from tools/scenes/baseline.csv. The whole table takes about twenty m
 import argparse
 import csv
 import os
+import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import mne
 import numpy as np
@@ -20,8 +23,8 @@ from scenes.parts import Job, jobs
 from scenes.rows import Row
 from threadpoolctl import threadpool_limits
 
-BASELINE = Path(__file__).with_name("scenes") / "baseline.csv"
-PAGE = Path(__file__).parents[1] / "docs" / "quality.md"
+BASELINE = Path(__file__).parents[1] / "scenes" / "baseline.csv"
+PAGE = Path(__file__).parents[2] / "docs" / "quality.md"
 CLIFF, LEAST_GAIN = 6.0, 0.9
 SHOWN = ("dssp", "offline", "live", "paper")
 BAD_ERROR, GOOD_ERROR = 2.0, 1.0

@@ -3,8 +3,11 @@
 import argparse
 import inspect
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import click
 from docstring_parser import DocstringStyle, parse
@@ -20,7 +23,7 @@ from rtdssp.service.settings import modes
 from rtdssp.service.settings.fields import FilterSettings, RunSettings
 from rtdssp.service.status import Counts, Status
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 SETTINGS = {field.alias: field for field in RunSettings.model_fields.values()}
 TOPICS = {
     "Cleaning with DSSP": ("clean", "dssp", "StreamingDSSP", "make_callback"),

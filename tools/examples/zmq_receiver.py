@@ -1,6 +1,6 @@
 """Receive a stream from rtdssp over ZeroMQ until it ends. Needs only pyzmq and numpy.
 
-    python tools/example_zmq_receiver.py tcp://127.0.0.1:5556
+    python tools/examples/zmq_receiver.py tcp://127.0.0.1:5556
 
 The format is in docs/wire-format.md.
 """

@@ -13,6 +13,8 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 import mne
 from bench_memory import COMMAND, GROWTH, peak_megabytes, repeat
 from scenes.entries import sensor_info
