@@ -1,10 +1,12 @@
 """Settings for every test: LSL stays on loopback, and real recordings are found or skipped."""
 
+import gc
 import os
 import tempfile
 from pathlib import Path
 
 import pytest
+from support.geometry import remember_fields
 from threadpoolctl import threadpool_limits
 
 from rtdssp.streams.loopback import confine_lsl
@@ -12,6 +14,7 @@ from rtdssp.streams.loopback import confine_lsl
 # Before any test module is imported, since liblsl reads its settings once. Child processes inherit them.
 _LSL_FOLDER = tempfile.TemporaryDirectory(prefix="rtdssp-tests-")
 confine_lsl(Path(_LSL_FOLDER.name))
+remember_fields()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -32,6 +35,10 @@ def pytest_sessionstart(session):
         warm_up()
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that has been imported
+
+
 def pytest_unconfigure():
     _LSL_FOLDER.cleanup()
 
@@ -42,6 +49,12 @@ def recordings():
     if not os.environ.get("RTDSSP_TEST_DATA"):
         pytest.skip("RTDSSP_TEST_DATA is not set")
     return Path(os.environ["RTDSSP_TEST_DATA"])
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """For tests of a report's words. Its figures are made but not rendered, which takes seconds."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **options: file.write(b"<svg/>"))
 
 
 @pytest.fixture(params=["lsl", "zmq"])

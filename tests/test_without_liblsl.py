@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from support.commands import rtdssp
+from support.commands import fresh_rtdssp
 from support.service import sample
 from support.streams import Receiver, new_address
 
@@ -18,7 +18,7 @@ def start(tmp_path):
         copy(MemoryRecording(sample().info, sample().data), sink)
     (tmp_path / "liblsl.so").write_text("no library")
     environment = os.environ | {"PYLSL_LIB": str(tmp_path / "liblsl.so")}
-    return lambda *arguments: rtdssp(*arguments, cwd=tmp_path, env=environment)
+    return lambda *arguments: fresh_rtdssp(*arguments, cwd=tmp_path, env=environment)
 
 
 def test_files_and_zeromq_work(start):

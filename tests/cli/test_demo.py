@@ -3,13 +3,13 @@
 import os
 import re
 
-from support.commands import rtdssp
+from support.commands import fresh_rtdssp
 
 
 def test_the_demo_needs_no_lsl(tmp_path):
     (tmp_path / "pylsl.py").write_text("raise RuntimeError('liblsl cannot be loaded')")
     path = os.pathsep.join(filter(None, (str(tmp_path), os.environ.get("PYTHONPATH"))))
-    with rtdssp("demo", "--seconds", 2, "--no-monitor", env=os.environ | {"PYTHONPATH": path}) as demo:
+    with fresh_rtdssp("demo", "--seconds", 2, "--no-monitor", env=os.environ | {"PYTHONPATH": path}) as demo:
         output = demo.finish()
     assert re.search(r"tcp://\S+ -> rtdssp -> tcp://", output)
     assert float(re.search(r"suppression +([\d.]+) dB\n", output)[1]) > 10

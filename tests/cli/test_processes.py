@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import pyxdf
 import zmq
-from support.commands import RELAXED, Process, invoke, rtdssp
+from support.commands import RELAXED, Process, fresh_rtdssp, invoke, rtdssp
 from support.service import running, sample
 from support.stimulation import TRIGGER, stimulation
 from support.streams import PATIENCE, Receiver, Sender, free_port, new_address, wait_for
@@ -108,7 +108,7 @@ def test_after_sigkill_the_recordings_hold_all_but_the_last_second(sample_file, 
     ):
         service.expect("ready; waiting for")
         n_published = len(receiver.samples(1800))
-        service.popen.kill()
+        service.kill()
     cleaned, raw = (pyxdf.load_xdf(path)[0][0] for path in paths)
     for stream in (cleaned, raw):
         assert "footer" not in stream
@@ -124,7 +124,7 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
     arguments = [word.replace("/etc/rtdssp", str(ROOT / "services")) for word in shlex.split(line)[1:]]
     source, ports = new_address("lsl"), ("--monitor", free_port(), "--metrics", free_port())
     with (
-        rtdssp(*arguments, "--in", source, *ports, *RELAXED, cwd=tmp_path) as service,
+        fresh_rtdssp(*arguments, "--in", source, *ports, *RELAXED, cwd=tmp_path) as service,
         Sender(source, sample().info) as sender,
     ):
         service.expect("ready; waiting for")
@@ -142,7 +142,7 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
 
 
 def test_ctrl_c_ends_a_service_that_has_no_source(tmp_path):
-    with rtdssp("run", "--in", new_address("lsl"), "--out", tmp_path / "a.xdf") as service:
+    with fresh_rtdssp("run", "--in", new_address("lsl"), "--out", tmp_path / "a.xdf") as service:
         service.expect("waiting for")
         service.interrupt()
     assert list(tmp_path.iterdir()) == []
@@ -170,7 +170,7 @@ def test_a_frozen_lsl_subscriber_delays_neither_the_others_nor_the_end():
     ):
         sender.wait_for_subscriber()  # the service subscribes once its own subscriber has
         frozen.expect("152 channels")
-        frozen.popen.send_signal(signal.SIGSTOP)
+        os.kill(frozen.pid, signal.SIGSTOP)
         with Receiver(out) as receiver:
 
             def send(n_times):
@@ -295,7 +295,7 @@ def test_a_disk_that_is_still_full_at_the_stop_gives_a_count_and_status_3(tmp_pa
         with Receiver(out) as receiver, Sender(source, replace(sample().info, waits=True)) as sender:
             sender.send(sample().block(0, 800))
             wait_for(lambda: sum(path.stat().st_size for path in tmp_path.iterdir()) > 800 * 152 * 4)
-            resource.prlimit(service.popen.pid, resource.RLIMIT_FSIZE, (100, 100))
+            resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (100, 100))
             sender.send(sample().block(800))
             receiver.samples(1200)
         log = service.finish(signal.SIGINT, status=3)
@@ -307,11 +307,11 @@ def test_a_disk_that_is_still_full_at_the_stop_gives_a_count_and_status_3(tmp_pa
 def test_a_first_start_says_that_it_compiles(command, sample_file, tmp_path):
     words = ("--in", new_address("zmq"), "--out") if command == "run" else (sample_file,)
     empty_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    with rtdssp(command, *words, tmp_path / "a.fif", env=empty_cache) as process:
+    with fresh_rtdssp(command, *words, tmp_path / "a.fif", env=empty_cache) as process:
         wait_for(lambda: "compiling the filter" in process.output)
 
 
 def test_a_later_start_does_not_say_that_it_compiles(sample_file, tmp_path):
     invoke("clean", sample_file, tmp_path / "first.fif")
-    with rtdssp("clean", sample_file, tmp_path / "second.fif") as process:
+    with fresh_rtdssp("clean", sample_file, tmp_path / "second.fif") as process:
         assert "compiling" not in process.finish()

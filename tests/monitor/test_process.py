@@ -7,7 +7,7 @@ import sys
 
 import psutil
 import pytest
-from support.commands import refusal, rtdssp
+from support.commands import fresh_rtdssp, refusal
 from support.service import sample
 from support.streams import Sender, free_port, new_address, wait_for
 
@@ -53,14 +53,14 @@ def test_a_frozen_or_killed_monitor_costs_no_sample_and_comes_back(watched, monk
 @pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
 def test_the_monitor_ends_with_the_command(ending):
     port, addresses = free_port(), ("--in", new_address("zmq"), "--out", new_address("zmq"))
-    with rtdssp("run", *addresses, "--method", "anc", "--monitor", port, process_group=0) as run:
+    with fresh_rtdssp("run", *addresses, "--method", "anc", "--monitor", port, process_group=0) as run:
         run.expect(f"monitor: http://127.0.0.1:{port}/")
-        (monitor,) = psutil.Process(run.popen.pid).children()
+        (monitor,) = psutil.Process(run.pid).children()
         if ending == "kill":
-            run.popen.kill()
+            run.kill()
         else:
             run.expect("ready; waiting for")
-            os.killpg(run.popen.pid, signal.SIGINT)
+            os.killpg(run.pid, signal.SIGINT)
             assert "warning" not in run.finish()
         wait_for(lambda: has_ended(monitor))
 

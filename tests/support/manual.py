@@ -1,10 +1,8 @@
 """The manual's pages, and a reader who types their examples."""
 
-import multiprocessing.forkserver
 import os
 import re
 import shlex
-import signal
 import subprocess
 import sys
 import textwrap
@@ -12,19 +10,17 @@ import threading
 import uuid
 from collections import defaultdict
 from contextlib import ExitStack, closing
-from functools import cache
 from pathlib import Path
-from unittest.mock import patch
 
-from rtdssp.cli import main, run
+from rtdssp.cli import run
 from rtdssp.cli.options import given
 from rtdssp.recordings.playback import replay
 from rtdssp.service.settings.config import read_config
 from rtdssp.service.settings.fields import RunSettings
 from rtdssp.streams.address import parse_address
 from rtdssp.streams.endpoints import open_sink
-from support.commands import RELAXED, invoke
-from support.streams import PATIENCE, Receiver, free_port, wait_for
+from support.commands import RELAXED, invoke, rtdssp
+from support.streams import Receiver, free_port, wait_for
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
@@ -37,26 +33,10 @@ _SECONDS = 2  # of each simulation, and of each live recording
 _SPEED = 4.0  # of each replay
 
 
-@cache
-def _forks():
-    """A new interpreter for each live command would spend most of the test on starting."""
-    multiprocessing.set_forkserver_preload(["support.warm"])
-    with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), OPENBLAS_NUM_THREADS="1"):
-        multiprocessing.forkserver.ensure_running()
-    return multiprocessing.get_context("forkserver")
-
-
 def blocks(page, *languages):
     """Return the language and the text of a page's fenced blocks."""
     found = re.findall(r"^( *)```(\w*)\n(.*?)^\1```", PAGES[page], re.DOTALL | re.MULTILINE)
     return [(kind, textwrap.dedent(text)) for _, kind, text in found if not languages or kind in languages]
-
-
-def _serve(arguments, log):
-    with log.open("w") as file:
-        os.dup2(file.fileno(), 1)
-        os.dup2(file.fileno(), 2)
-    main(arguments)
 
 
 class Reader(ExitStack):
@@ -121,15 +101,8 @@ class Reader(ExitStack):
             self.callback(stop.set)
 
     def _start(self, words, ready):
-        log = Path(f"terminal-{uuid.uuid4().hex}.log").resolve()
-        log.touch()
-        process = _forks().Process(target=_serve, args=(words, log))
-        process.start()
-        self.callback(process.join)
-        self.callback(process.kill)
-        self._running.append((process, log))
-        wait_for(lambda: ready in log.read_text() or not process.is_alive(), 3 * PATIENCE)  # may compile
-        assert process.is_alive(), log.read_text()
+        self._running.append(process := self.enter_context(rtdssp(*words)))
+        process.expect(ready)
 
     def _run(self, words, settings):
         """Return when cleaned samples have reached the first output."""
@@ -145,8 +118,6 @@ class Reader(ExitStack):
     def stop(self):
         """Press Ctrl-C in every terminal, and look for each file that an example has named."""
         while self._running:
-            process, log = self._running.pop()
-            os.kill(process.pid, signal.SIGINT)
-            process.join(3 * PATIENCE)
-            assert process.exitcode == 0 and "error" not in log.read_text(), log.read_text()
+            log = self._running.pop().interrupt()
+            assert "error" not in log, log
         assert [name for name in self._promised if not any(Path().glob(name.replace("{time}", "*")))] == []
