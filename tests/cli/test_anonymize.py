@@ -51,6 +51,7 @@ def assert_anonymous(path):
     assert measurement["meas_date"].year == 2000 and "Example" not in (measurement["description"] or "")
 
 
+@pytest.mark.usefixtures("unrendered")
 @pytest.mark.parametrize("ending", ["_raw.fif", ".xdf"])
 def test_a_cleaned_file_keeps_its_samples_and_markers_and_names_nobody(ending):
     named(sample_raw()).save("Example_raw.fif")

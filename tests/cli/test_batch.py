@@ -102,6 +102,7 @@ def test_what_was_made_otherwise_is_neither_skipped_nor_replaced():
     assert Path("out/clean-a_raw.fif").read_text() == "mine"
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_each_input_gets_its_report_and_average_also_when_asked_for_later():
     inputs = [str(stimulation().save(Path("#1 <b>.fif"))), "out", "--events", TRIGGER]
     assert clean(*inputs).exit_code == 0

@@ -60,6 +60,7 @@ def edit(path, old, new):
     path.write_text(text.replace(old, new), "utf-8")
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_every_recording_is_cleaned_into_a_derivative_that_mne_bids_reads():
     paths = add(), add("02", session="a", run=2)
     invoke("clean", "--offline", "study", OUT, "--report", "study.html")

@@ -214,6 +214,7 @@ def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatc
     assert "NOT CLEANED" not in invoke("clean", name, f"2{name}").stderr
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_short_average_is_reported_in_milliseconds(tmp_path):
     raw = sample_raw()
     with mne.use_log_level("error"):

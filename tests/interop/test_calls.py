@@ -48,6 +48,7 @@ def test_progress_shows_as_verbose_asks(call, capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.usefixtures("unrendered")
 @pytest.mark.parametrize("kind", ["raw", "epo", "ave"])
 def test_the_record_survives_saving_and_the_report_is_written(kind, tmp_path):
     raw = sample_raw()
@@ -70,6 +71,7 @@ def test_the_record_survives_saving_and_the_report_is_written(kind, tmp_path):
     assert (tmp_path / "page.html").read_text("utf-8") == page
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_report_shows_named_events_and_tells_of_a_name_that_is_not_there(tmp_path):
     raw = raw_of(patient(seed=1)).crop(0, 4.9)
     with pytest.warns(UserWarning, match='cannot show "spkie"'):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
+import pytest
 from support.service import running, sample
 from support.stimulation import TRIGGER, stimulation
 from support.streams import PATIENCE, Sender, new_address, wait_for
@@ -58,6 +59,7 @@ def test_each_stream_gets_a_report_with_its_notes_and_no_file_is_replaced(tmp_pa
     assert (tmp_path / "2-r.html").read_text() == "keep" and not service.failed_to_save
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_last_trial_is_in_the_average(tmp_path, read_page):
     with reported(tmp_path / "r.html", events=TRIGGER) as (service, source):
         play(service, source, stimulation().info, stimulation().blocks(100))
@@ -65,6 +67,7 @@ def test_the_last_trial_is_in_the_average(tmp_path, read_page):
     assert page.tiles["Trials"] == "12 0 rejected" and "The current at the peak" in page.figures
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_report_that_falls_behind_holds_up_no_sample_and_loses_no_note_or_time(
     tmp_path, read_page, monkeypatch
 ):
@@ -92,6 +95,7 @@ def test_a_report_that_falls_behind_holds_up_no_sample_and_loses_no_note_or_time
     assert "2.0 s 2.0 s A gap of 1.0 s" in text and "left out of the filter from 3.0 s to the end" in text
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_skipped_samples_are_told_of_in_the_report_and_seldom_in_the_log(
     tmp_path, read_page, monkeypatch, caplog
 ):
@@ -105,6 +109,7 @@ def test_skipped_samples_are_told_of_in_the_report_and_seldom_in_the_log(
     assert caplog.text.count("over the latency budget") == 1
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_report_that_cannot_be_saved_fails_the_run(tmp_path, caplog):
     (tmp_path / "gone").mkdir()
     with reported(tmp_path / "gone" / "r.html") as (service, source):

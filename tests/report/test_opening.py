@@ -12,7 +12,7 @@ SCENE = lifelike(4800)
 
 
 @pytest.fixture
-def cleaned(tmp_path, read_page):
+def cleaned(tmp_path, read_page, unrendered):
     def clean(data, *flags):
         mne.io.RawArray(data, sample_raw().info, verbose="error").save(
             tmp_path / "a_raw.fif", verbose="error"

@@ -95,6 +95,7 @@ def test_with_events_each_average_is_shown(locked, read_page):
     assert 4 < float(latency) < 6 and np.hypot(x, y - 60 * (float(latency) - 5)) < 40
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_no_current_is_drawn_from_noise(tmp_path, read_page):
     recording = stimulation()
     noise = np.random.default_rng(0).normal(0, 1e-14, (120, recording.data.shape[1]))

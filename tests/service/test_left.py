@@ -42,6 +42,7 @@ def test_where_nothing_could_be_learned_python_says_so():
         assert stretches(rtdssp.clean(raw)) == [(0, 2)]
 
 
+@pytest.mark.usefixtures("unrendered")
 @pytest.mark.parametrize("rank", [1, None])
 def test_the_log_the_file_the_table_and_the_report_agree(tmp_path, rank):
     lifelike_raw().save(tmp_path / "a_raw.fif", verbose="error")

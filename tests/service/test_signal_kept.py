@@ -161,6 +161,7 @@ def test_with_events_kept_is_what_the_continuous_output_keeps():
     assert report.kept == pytest.approx(measured, abs=0.02) and measured < report.averages[0].kept - 0.05
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_csp_raises_no_alarm_for_a_response_that_it_keeps(tmp_path):
     spine = stimulation((1, ALONE) * 12)
     flags = "--events", TRIGGER, "--method", "csp", "--artifact", f"code:{ALONE}", "--rank", 6
@@ -173,6 +174,7 @@ def test_csp_raises_no_alarm_for_a_response_that_it_keeps(tmp_path):
     assert "cannot tell for the average" in (tmp_path / "r.html").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_file_of_averages_has_it_in_the_record_the_table_and_the_report(tmp_path):
     raw, flags = sample_raw(), ("--n-signal", 4, "--threshold", 0.5, "--report", tmp_path / "all.html")
     mne.EvokedArray(raw.get_data(), raw.info, verbose="error").save(tmp_path / "a-ave.fif")
