@@ -21,6 +21,7 @@ def start(tmp_path):
     return lambda *arguments: fresh_rtdssp(*arguments, cwd=tmp_path, env=environment)
 
 
+@pytest.mark.slow
 def test_files_and_zeromq_work(start):
     with start("clean", "in.xdf", "clean.xdf") as process:
         process.finish()
@@ -37,9 +38,9 @@ def test_files_and_zeromq_work(start):
     "command",
     [
         "streams",
-        "replay in.xdf --out lsl://a",
-        "run --in lsl://a --out a.xdf",
-        "run --in tcp://127.0.0.1:1 --events lsl://a --out a.xdf",
+        pytest.param("replay in.xdf --out lsl://a", marks=pytest.mark.slow),
+        pytest.param("run --in lsl://a --out a.xdf", marks=pytest.mark.slow),
+        pytest.param("run --in tcp://127.0.0.1:1 --events lsl://a --out a.xdf", marks=pytest.mark.slow),
     ],
 )
 def test_lsl_says_how_to_get_it(start, command):

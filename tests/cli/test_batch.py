@@ -192,6 +192,7 @@ main(["clean", "--offline", "a_raw.fif", "out"])
 """
 
 
+@pytest.mark.slow
 def test_a_folder_takes_one_batch_at_a_time_and_one_that_is_killed_leaves_nothing():
     save("a_raw.fif", seconds=0.5)
     with Process("-c", HANGING) as first:

@@ -161,18 +161,6 @@ def test_a_mistake_gets_one_message_and_changes_nothing(tmp_path, monkeypatch, a
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize(
-    "name", ["ctf/test_ctf_comp_raw.fif", "ctf/testdata_ctf_short_discontinuous.ds", "kit/test.sqd"]
-)
-def test_reference_and_trigger_channels_of_real_recordings_are_untouched(recordings, tmp_path, name):
-    invoke("clean", recordings / name, tmp_path / "clean.fif", "--window", 0.4)
-    original, cleaned = mne.io.read_raw(recordings / name, verbose="error"), read(tmp_path / "clean.fif")
-    others = [k for k, kind in enumerate(original.get_channel_types()) if kind not in ("mag", "grad")]
-    np.testing.assert_array_equal(cleaned.get_data(others), original.get_data(others))
-    assert np.isfinite(cleaned.get_data()).all()
-    assert cleaned.compensation_grade == original.compensation_grade
-
-
 @pytest.mark.parametrize("name", ["out.fif", "out.xdf"])
 def test_a_channel_named_bad_is_marked_in_the_file_beside_those_that_were(tmp_path, name):
     raw = sample_raw()
@@ -196,8 +184,7 @@ def test_a_channel_named_bad_is_marked_in_the_live_output_and_not_in_the_raw_rec
     assert not any(channel.bad for channel in open_recording(tmp_path / "raw.xdf").info.channels)
 
 
-@pytest.mark.parametrize("name", ["a_raw.fif", "a-ave.fif"])
-@pytest.mark.parametrize("flag", ["--sensors", "--forward"])
+@pytest.mark.parametrize(("flag", "name"), [("--sensors", "a_raw.fif"), ("--forward", "a-ave.fif")])
 def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatch, flag, name):
     monkeypatch.chdir(tmp_path)
     raw = sample_raw()

@@ -3,9 +3,11 @@
 import os
 import re
 
+import pytest
 from support.commands import fresh_rtdssp
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_lsl(tmp_path):
     (tmp_path / "pylsl.py").write_text("raise RuntimeError('liblsl cannot be loaded')")
     path = os.pathsep.join(filter(None, (str(tmp_path), os.environ.get("PYTHONPATH"))))

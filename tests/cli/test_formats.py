@@ -179,8 +179,10 @@ def test_every_real_recording_replays(recordings, name):
     assert sink.n_times == recording.n_times > 0
 
 
-@pytest.mark.parametrize("name", MEG)
-def test_every_real_meg_recording_cleans_with_no_flags(recordings, tmp_path, name):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in MEG if not name.endswith("raw.fif")])
+def test_each_vendors_recording_cleans_with_no_flags(recordings, tmp_path, name):
+    """tests/recordings/test_fif_round_trip.py cleans every raw FIF file."""
     printed = invoke("clean", recordings / name, tmp_path / "out.fif").stdout.splitlines()
     # MNE echoes its warnings about file names when it finds pytest's log handlers.
     assert [line for line in printed if "naming conventions" not in line] == []

@@ -63,6 +63,7 @@ def test_replay_through_run_gives_what_clean_gives(sample_file, tmp_path):
     np.testing.assert_allclose(live, offline, rtol=1e-6, atol=1e-19)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "decibels", "transport"), [("neuromag/empty_room_raw.fif", 20, "lsl"), ("bti", 10, "zmq")]
 )
@@ -141,6 +142,7 @@ def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
     sample().assert_cleaned(cleaned)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_service_that_has_no_source(tmp_path):
     with fresh_rtdssp("run", "--in", new_address("lsl"), "--out", tmp_path / "a.xdf") as service:
         service.expect("waiting for")
@@ -209,6 +211,7 @@ def test_the_example_clients_work_against_the_service(tmp_path):
     sample().assert_cleaned(pyxdf.load_xdf(tmp_path / "clean.xdf")[0][0]["time_series"].T)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="this system has no SIGHUP")
 def test_a_closed_terminal_stops_the_service_in_good_order(tmp_path):
     source, out, spine = new_address("zmq"), new_address("zmq"), stimulation()
@@ -303,6 +306,7 @@ def test_a_disk_that_is_still_full_at_the_stop_gives_a_count_and_status_3(tmp_pa
     assert "Nothing is lost" not in log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "clean"])
 def test_a_first_start_says_that_it_compiles(command, sample_file, tmp_path):
     words = ("--in", new_address("zmq"), "--out") if command == "run" else (sample_file,)
@@ -311,6 +315,7 @@ def test_a_first_start_says_that_it_compiles(command, sample_file, tmp_path):
         wait_for(lambda: "compiling the filter" in process.output)
 
 
+@pytest.mark.slow
 def test_a_later_start_does_not_say_that_it_compiles(sample_file, tmp_path):
     invoke("clean", sample_file, tmp_path / "first.fif")
     with fresh_rtdssp("clean", sample_file, tmp_path / "second.fif") as process:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+import pytest
 from support.commands import RELAXED, invoke, refusal, rtdssp
 from support.stimulation import stimulation
 from support.streams import Sender, free_port, new_address, wait_for
@@ -16,6 +17,7 @@ from rtdssp.simulate.msg import msg_average
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_demo_cleans_the_average_and_reports_it_against_the_truth():
     with rtdssp("demo", "--scene", "msg-stim", "--seconds", 2, "--no-monitor") as demo:
         output = demo.finish()

@@ -27,6 +27,8 @@ from rtdssp.simulate.meg import meg_scene
 from rtdssp.simulate.patient import FOCUS
 from rtdssp.streams.wire import decode
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def scene():

@@ -9,6 +9,7 @@ from rtdssp.simulate.focal import brain_grid, clinical_band, cut_spike, spike_sc
 from rtdssp.simulate.image_scores import spike_error
 
 
+@pytest.mark.slow
 def test_nine_of_ten_spikes_are_within_15_mm_after_cleaning():
     spikes = spike_scene(10, seconds=16.0)
     voxels, leadfield = brain_grid(spikes.scene.sensors)

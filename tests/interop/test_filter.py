@@ -242,7 +242,10 @@ def test_the_figure_has_a_map_for_each_component_and_drops_into_mnes_report(rank
     assert "data:image" in report.html[0]
 
 
+@pytest.mark.slow
 def test_a_head_that_moves_much_is_sent_to_clean():
-    scene = moving_head_scene(patient().sensors, HeadPath.restless(90.0, 10.0), sfreq=100.0, ratio=300.0)
+    scene = moving_head_scene(
+        patient("ctf151").sensors, HeadPath.restless(90.0, 10.0), sfreq=100.0, ratio=300.0
+    )
     with pytest.warns(UserWarning, match="FITS THIS RECORDING BADLY: .* keeps"):
         rtdssp.fit(raw_of(scene), window=5.0)

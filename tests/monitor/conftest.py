@@ -1,6 +1,5 @@
 """A real service with its monitor, and hardware that plays a recording round and round."""
 
-import itertools
 import json
 import struct
 import threading
@@ -21,7 +20,7 @@ from rtdssp.streams.model import Block
 class Rig:
     def __init__(self, monitor, service, source, out):
         self.monitor, self.service, self.source, self.out = monitor, service, source, out
-        self._n_sent = 0
+        self._n_sent, self._crawls = 0, False
 
     @contextmanager
     def playing(self, info, data, size=50):
@@ -29,10 +28,13 @@ class Rig:
 
         def play():
             with Sender(self.source, info) as sender:
-                for start in itertools.cycle(range(0, data.shape[1], size)):
-                    times = 100 + (self._n_sent + np.arange(size)) / info.sfreq
-                    sender.send(Block(data[:, start : start + size], times))
-                    self._n_sent += size
+                first = self._n_sent
+                while True:
+                    numbers = self._n_sent + np.arange(1 if self._crawls else size)
+                    sender.send(
+                        Block(data.take(numbers - first, axis=1, mode="wrap"), 100 + numbers / info.sfreq)
+                    )
+                    self._n_sent += len(numbers)
                     if stop.wait(0.05):
                         return
 
@@ -43,6 +45,15 @@ class Rig:
         finally:
             stop.set()
             thread.join()
+
+    @contextmanager
+    def crawling(self):
+        """Play one sample at a time, so that what lasts for seconds of the stream outlasts any wait."""
+        self._crawls = True
+        try:
+            yield
+        finally:
+            self._crawls = False
 
     @contextmanager
     def having_sent(self, info, block):

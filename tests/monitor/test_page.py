@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import mne
 import numpy as np
+import pytest
 import pyxdf
 from playwright.sync_api import expect
 from support.browser import MARKUP, changing, described, fits, picture, wait_for_movement
@@ -15,6 +16,8 @@ from support.streams import Receiver, wait_for
 
 from rtdssp.engine.findings import in_doubt
 from rtdssp.streams.model import Channel
+
+pytestmark = pytest.mark.slow
 
 
 def is_raw(block):
@@ -29,7 +32,9 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
     with watched(**settings) as rig, Receiver(rig.out) as receiver:
 
         def press(name, marker):
-            page.get_by_role("button", name=name, exact=True).press("Enter")
+            button = page.get_by_role("button", name=name, exact=True)
+            expect(button).to_be_enabled()  # unlike a click, a key does not wait for that
+            button.press("Enter")
             wait_for(lambda: f"rtdssp/{marker}" in receiver.texts)
 
         def next_block():
@@ -75,9 +80,10 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             press("Start", "start-recording")
             expect(page.locator("#recording")).to_contain_text("run2-raw.xdf")
             page.fill("#note", MARKUP)
-            press("Add", f"note {MARKUP}")
-            expect(page.locator("#outcome")).to_have_text(f"Noted in run2-raw.xdf: {MARKUP}")
-            described(page, "#right", re.compile(re.escape(MARKUP)))
+            with rig.crawling():  # or the note may have scrolled away
+                press("Add", f"note {MARKUP}")
+                expect(page.locator("#outcome")).to_have_text(f"Noted in run2-raw.xdf: {MARKUP}")
+                described(page, "#right", re.compile(re.escape(MARKUP)))
             page.fill("#note", "a\x1b[2J")
             page.click("#add-note")
             expect(page.locator("#outcome")).to_contain_text("Not done")
@@ -88,22 +94,23 @@ def test_an_operator_watches_and_controls_a_continuous_stream(watched, page, tmp
             press("Mark bad", f"mark-bad {MARKUP}")
             expect(page.locator("#removing")).to_contain_text("1 bad channel")
             expect(page.locator("#open-warning-list")).to_contain_text(f'"{MARKUP}" is left out')
-            press("Mark good", f"mark-good {MARKUP}")
-            expect(page.locator("#channel-list li:visible")).to_contain_text(
-                re.compile("↻ recovering.*Mark bad")
-            )
+            with rig.crawling():  # or the channel may have recovered
+                press("Mark good", f"mark-good {MARKUP}")
+                expect(page.locator("#channel-list li:visible")).to_contain_text(
+                    re.compile("↻ recovering.*Mark bad")
+                )
             page.click("#close-channels")
             page.click("#reset")
             press("Reset", "reset")
             expect(page.locator("#open-warning-list")).not_to_contain_text("is left out")
             assert page.locator("img").count() == 0
-        expect(banner.locator(".alarm")).to_contain_text("No data")
+        expect(banner.locator(".alarm", has_text="No data")).to_be_visible()
         with rig.playing(info, sample().data):
             expect(banner).to_be_empty()
             expect(page.locator("#open-warning-list")).not_to_contain_text("source is gone")
             wait_for_movement(page, "#right")
         assert page.errors == []
-    expect(banner.locator(".alarm")).to_contain_text("Service gone")
+    expect(banner.locator(".alarm", has_text="Service gone")).to_be_visible()
     expect(page.locator("#bypass")).to_be_disabled()
     assert [f"rtdssp/note {MARKUP}"] in pyxdf.load_xdf(tmp_path / "run2-raw.xdf")[0][1]["time_series"]
 

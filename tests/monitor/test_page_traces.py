@@ -12,6 +12,8 @@ from rtdssp.geometry.load import load_sensors
 from rtdssp.streams.model import Block, Channel, Marker, StreamInfo
 from rtdssp.streams.sensors import with_sensors
 
+pytestmark = pytest.mark.slow
+
 SFREQ, SECONDS = 200.0, 70
 SPIKE = 8.0  # seconds from the start, so more than a minute before the end
 OTHERS = (("ECG 063", "", "V"), (MARKUP, "eog", "V"), ("STI 001", "stim", ""), ("STI 014", "stim", ""))

@@ -171,13 +171,15 @@ def test_epochs_and_averages_come_out_and_a_standard_error_is_not_filtered(tmp_p
     )
 
 
+@pytest.mark.slow
 def test_every_public_fif_file_comes_out(recordings, tmp_path):
     paths = [*recordings.rglob("*raw.fif"), *recordings.rglob("*-ave.fif.gz")]
     assert len(paths) >= 6
     for path in paths:
-        assert_round_trip(path, tmp_path / path.name)
+        assert np.isfinite(assert_round_trip(path, tmp_path / path.name).get_data()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["ctf/*.ds", "kit/*.sqd", "bti", "artemis/*.bin"])
 def test_a_vendors_file_comes_out_as_mne_would_convert_it(recordings, tmp_path, pattern):
     (path,) = recordings.glob(pattern)

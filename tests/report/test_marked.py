@@ -65,6 +65,7 @@ def test_triggers_are_events_however_the_samples_are_cut():
         assert 'cannot show "STI 014=9"' in told[0] and 'has "spike"' in told[0].replace('"STI 014=5", ', "")
 
 
+@pytest.mark.slow
 def test_the_command_shows_each_spike(tmp_path, read_page):
     raw = raw_of(patient("ctf151", seed=1)).crop(0, 6)
     raw.annotations.rename({"spike": "<b>spike"})

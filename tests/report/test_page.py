@@ -154,6 +154,7 @@ def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page, f
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="there is no Chromium on PATH")
 def test_in_a_browser_text_stays_text_and_nothing_is_fetched(continuous, locked):
     with sync_playwright() as playwright:

@@ -57,6 +57,7 @@ def test_python_tells_of_the_head_coils_too():
         rtdssp.clean(with_coils(FREQUENCIES))
 
 
+@pytest.mark.slow
 def test_the_head_coils_of_a_real_phantom_are_found(recordings, tmp_path):
     (path,) = recordings.glob("artemis/*.bin")
     assert "(140, 150, 160 Hz)" in cautions(path, tmp_path)

@@ -53,7 +53,7 @@ def live_positions(path, tmp_path, **settings):
     return mne.chpi.read_head_pos(tmp_path / "live.pos"), service
 
 
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_hlc_positions_are_mnes_from_clean_and_from_run(real, request, tmp_path):
     folder = request.getfixturevalue("recordings") / "ctf" if real else None
     dataset = next(folder.glob("*.ds")) if real else ctf_dataset(tmp_path, nod=2.0)
@@ -105,6 +105,7 @@ def test_tones_are_followed_live_in_another_process(tmp_path):
     assert service.status().head_distance == pytest.approx(0.013, abs=0.001)
 
 
+@pytest.mark.slow
 def test_tones_along_a_real_path_give_mnes_offline_positions(recordings, tmp_path):
     path = mne.chpi.read_head_pos(recordings / "anatomy" / "head_path.pos")
     path[:, 0] -= path[0, 0]
@@ -125,6 +126,7 @@ def test_tones_along_a_real_path_give_mnes_offline_positions(recordings, tmp_pat
     assert np.ptp(in_helmet(ours), axis=0).max() > 0.015
 
 
+@pytest.mark.slow
 def test_the_coils_of_a_real_phantom_are_found(recordings, tmp_path):
     path = next((recordings / "artemis").glob("*.bin"))
     save_head_positions(open_recording(path), FilterSettings.parse({"save-head-pos": tmp_path / "a.pos"}))

@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 import pylsl
+import pytest
 from support.commands import Process
 from support.measurement import described_stream, projector
 from support.service import running, sample
@@ -80,6 +81,7 @@ def test_mne_lsl_plays_in_and_reads_out_with_no_sensors_given(tmp_path):
     sample().assert_cleaned(in_place, columns)
 
 
+@pytest.mark.slow
 def test_mne_lsls_filters_projectors_and_digitisation_are_read_and_passed_on(tmp_path):
     rng, names = np.random.default_rng(0), sample().info.names[:151]
     info = with_entries(

@@ -31,6 +31,7 @@ def ctf_at_grade_3(dataset, folder):
     return folder / "grade3_raw.fif"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "transport"),
     [("simulated", "ft"), ("neuromag/sample_audvis_raw.fif", "lsl"), ("bti", "zmq"), (CTF, "ft")],

@@ -34,7 +34,7 @@ def quiet_and_quick(monkeypatch):
         yield
 
 
-@pytest.fixture(params=["simulated", "real"])
+@pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.slow)])
 def file_of(request, tmp_path):
     if request.param == "real":
         folder = request.getfixturevalue("recordings")

@@ -164,6 +164,7 @@ def test_a_continuous_service_has_no_average_to_reset():
     assert service.status().filter.averages is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tmin", "n_trials"), [(-0.03, 4), (-0.2, 3)])
 def test_replayed_kit_triggers_give_the_epochs_that_mne_finds(recordings, tmp_path, tmin, n_trials):
     path, source = recordings / "kit/kit157_raw.fif", new_address("zmq")
