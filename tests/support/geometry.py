@@ -10,7 +10,7 @@ import mne
 
 from rtdssp.geometry import model
 
-_PURE = ("sarvas", "biot_savart", "magnetic_dipole", "rim_points", "outer_places")
+_PURE = ("sarvas", "biot_savart", "magnetic_dipole", "rim_spaces", "outer_places")
 
 
 def _content(argument):
