@@ -5,16 +5,50 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.signal import butter, sosfilt
 
-from rtdssp.averaging.bandpass import BandPass
+from rtdssp.arrays import FloatArray
 from rtdssp.averaging.epochs import LATENESS, Epocher, EpochWindow, Trial
 from rtdssp.averaging.triggers import Pulse, TriggerReader
+from rtdssp.errors import UserError
 
 #: Takes a topic, which stays the same while a problem lasts, and a sentence for the operator.
 Complain = Callable[[str, str], None]
 
 _MAX_CONDITIONS = 16
 _PATIENCE = 10.0  # seconds without an event
+_ORDER = 2  # of the band-pass, at each edge. A steeper filter would ring for longer after the artifact.
+
+
+class BandPass:
+    """A Butterworth filter from ``low`` to ``high`` hertz. With ``low`` 0 it is a low-pass."""
+
+    def __init__(self, low: float, high: float, sfreq: float) -> None:
+        if high >= sfreq / 2:
+            raise UserError(
+                f"band ends at {high:g} Hz, but data sampled at {sfreq:g} Hz ends at {sfreq / 2:g} Hz. "
+                "Give a lower upper edge."
+            )
+        edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
+        self._sections = butter(_ORDER, edges, kind, fs=sfreq, output="sos")
+        self._state: FloatArray | None = None
+
+    def interrupt(self) -> None:
+        """Start afresh with the next chunk."""
+        self._state = None
+
+    def process(self, chunk: np.ndarray) -> FloatArray:
+        """Return ``chunk`` filtered. A sample that is not finite comes out as NaN, and spoils no other."""
+        if self._state is None:
+            # Starting from the first sample keeps a channel's offset from ringing through the first trials.
+            self._offset = np.nan_to_num(chunk[:, :1].astype(np.float64), posinf=0, neginf=0)
+            self._state = np.zeros((len(self._sections), len(chunk), 2))
+        centred = chunk - self._offset
+        broken = ~np.isfinite(centred)
+        centred[broken] = 0
+        filtered, self._state = sosfilt(self._sections, centred, zi=self._state)
+        filtered[broken] = np.nan
+        return filtered
 
 
 @dataclass(frozen=True)

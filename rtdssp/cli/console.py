@@ -16,14 +16,14 @@ from datetime import UTC, datetime
 from logging.handlers import QueueHandler
 from pathlib import Path
 from types import FrameType
-from typing import TYPE_CHECKING
-
-from rtdssp.cli.windows import on_console_close
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rtdssp.service.status import Status
 
 log = logging.getLogger("rtdssp")
+_CLOSE_EVENT, _SHUTDOWN_EVENT = 2, 6  # of a Windows console
+_GRACE = 30.0  # seconds; Windows allows less
 
 
 def printable(text: str) -> str:
@@ -150,3 +150,28 @@ def on_signal(stop: Callable[[], None]) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def on_console_close(stop: Callable[[], None], kernel32: Any) -> Iterator[None]:
+    """A Windows console that is closed sends no signal that Python could handle in time.
+
+    Windows ends the process when the handler returns, so that waits for the files to be closed.
+    """
+    closing = threading.Event()
+
+    @getattr(ctypes, "WINFUNCTYPE", ctypes.CFUNCTYPE)(ctypes.c_int, ctypes.c_ulong)
+    def handle(event: int) -> bool:
+        if event not in (_CLOSE_EVENT, _SHUTDOWN_EVENT):
+            return False  # Ctrl-C and Ctrl-Break go on to become signals
+        closing.set()
+        stop()
+        threading.Event().wait(_GRACE)
+        return True
+
+    kernel32.SetConsoleCtrlHandler(handle, True)
+    try:
+        yield
+    finally:
+        if not closing.is_set():  # removing a handler waits for it to return
+            kernel32.SetConsoleCtrlHandler(handle, False)

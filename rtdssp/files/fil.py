@@ -8,6 +8,7 @@ import json
 import logging
 import math
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from rtdssp.errors import UserError
-from rtdssp.files.json_file import key, read_json
 from rtdssp.files.table import Table
+from rtdssp.text import plain_spaces, read_text
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,8 @@ _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "
 _UNITS = {prefix + base: factor for prefix, factor in _PREFIXES.items() for base in "tv"}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _PLACE = ("Px", "Py", "Pz", "Ox", "Oy", "Oz")
+# A string, which stays, or what editors allow and JSON does not: a comment, or a comma after the last item.
+_EXTRAS = (re.compile(r'("(?:[^"\\\n]|\\.)*")|//.*'), re.compile(r'("(?:[^"\\\n]|\\.)*")|,(?=\s*[}\]])'))
 
 
 def read_fil(path: Path) -> Any:
@@ -45,8 +48,8 @@ def read_fil(path: Path) -> Any:
             f"{path} is truncated, or does not hold the {len(channels)} channels of {listing.name}."
         )
     places, metres = _read_places(positions, channels) if positions.is_file() else ({}, None)
-    frame = read_json(frames) if frames.is_file() else {}
-    metres = metres or _METRES.get(key(str(frame.get("megcoordinateunits"))))
+    frame = _read_json(frames) if frames.is_file() else {}
+    metres = metres or _METRES.get(_key(str(frame.get("megcoordinateunits"))))
 
     copies = {"channels.tsv": _tsv(("name", "type", "units", "status"), channels)}
     copies["meg.json"] = json.dumps(_read_settings(settings))
@@ -88,7 +91,7 @@ def _tsv(headings: tuple[str, ...], rows: list[list[Any]]) -> str:
 
 
 def _column(table: Table, *keys: str) -> int:
-    if (column := table.column(*map(key, keys))) is None:
+    if (column := table.column(*map(_key, keys))) is None:
         raise UserError(f'{table.path} has no column "{keys[0]}". Add it, or mend the header.')
     return column
 
@@ -101,7 +104,7 @@ def _read_channels(path: Path) -> list[list[str]]:
     doubts: dict[str, str] = {}  # the first of each kind
     for row in table:
         name, kind, unit = (row.cells[column] for column in columns)
-        kind, state = key(kind).upper(), "" if status is None else key(row.cells[status])
+        kind, state = _key(kind).upper(), "" if status is None else _key(row.cells[status])
         kind, where = _TYPES.get(kind, kind), f"{path}, line {row.line}"
         if not (name and kind) or "\t" in name:
             raise UserError(f"{where}: a channel needs a name and a type. Complete the line or remove it.")
@@ -158,7 +161,7 @@ def _read_places(path: Path, channels: list[list[str]]) -> tuple[dict[str, list[
 
 
 def _read_settings(path: Path) -> dict[str, float | None]:
-    entries = read_json(path)
+    entries = _read_json(path)
     sfreq, mains = (_hertz(entries.get(name)) for name in ("samplingfrequency", "powerlinefrequency"))
     if sfreq is None:
         raise UserError(f'{path} needs the sampling rate in hertz, as in "SamplingFrequency": 1000.5.')
@@ -184,3 +187,33 @@ def _fiducials(path: Path, frame: dict[str, Any]) -> dict[str, list[float]]:
     except (AttributeError, KeyError, TypeError, ValueError):
         pass
     raise UserError(f'{path}: "HeadCoilCoordinates" needs three numbers for each of nas, lpa and rpa.')
+
+
+def _key(name: str) -> str:
+    """Return a name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).lower()
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    """Return the object in a file, with every name at every level as its ``_key``."""
+
+    def by_key(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for name, value in pairs:
+            if entries.setdefault(_key(name) or name, value) not in (value,):
+                raise UserError(f'{path} gives "{name}" two values. Keep one.')
+        return entries
+
+    text = plain_spaces(read_text(path))
+    for extra in _EXTRAS:
+        text = extra.sub(r"\1", text)
+    try:
+        entries = json.loads(text, object_pairs_hook=by_key, strict=False)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1].strip()[:80]
+        raise UserError(f"{path}, line {error.lineno} is not valid JSON ({error.msg}): {line!a}.") from None
+    except RecursionError:
+        entries = None
+    if not isinstance(entries, dict):
+        raise UserError(f'{path} must hold one JSON object, as in {{"name": 1}}.')
+    return entries

@@ -1,6 +1,8 @@
-"""How a stream's sensors are shown: their units, and their places and the source space's on a flat map."""
+"""How a stream's channels are shown: their kinds and units, and sensors and sources on a flat map."""
 
+import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,10 +10,17 @@ from scipy.spatial import KDTree
 from rtdssp.arrays import BoolArray, FloatArray, IntArray
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fit_plane, fit_sphere
-from rtdssp.monitor import others
 from rtdssp.monitor.messages import Setup
 from rtdssp.monitor.regions import regions
+from rtdssp.streams.model import Channel
+from rtdssp.streams.sensors import is_meg
 from rtdssp.streams.units import SHOWN_UNITS, si_factor, to_si
+
+# Many streams give no types, and CTF systems call every electrode EEG.
+_BY_NAME = {"ecg": "E[CK]G", "eog": "[HV]?EOG", "stim": r"STI[ _]?\d|STIM|UPPT|TRIG|Status"}
+_ELECTRODES = ("ecg", "eog", "emg", "eeg")
+_SUMS = ("STI014", "STI101", "UPPT001")  # trigger channels that hold all the lines of their system
+_MOST_OF_A_KIND = 2
 
 
 class Layout:
@@ -38,7 +47,7 @@ class Layout:
 
         rest = np.setdiff1d(np.arange(len(self.info.channels)), self.model.picks)
         self._other_channels = [self.info.channels[k] for k in rest]
-        self._others = [others.describe(channel) for channel in self._other_channels]
+        self._others = [_described(channel) for channel in self._other_channels]
         #: The stream's channel in each row of the traces: the cleaned sensors, and then all the others.
         self.rows = np.concatenate([self.model.picks, rest])
         self.row_factors = np.append(self.factors, [other.factor for other in self._others])
@@ -49,7 +58,7 @@ class Layout:
 
     def description(self) -> dict[str, object]:
         names, places = [channel.name for channel in self._other_channels], self._places()
-        beside = others.shown_at_first(names, [other.kind for other in self._others])
+        beside = _shown_at_first(names, [other.kind for other in self._others])
         return {
             "name": self.info.name,
             "sfreq": self.info.sfreq,
@@ -116,3 +125,32 @@ def _axes(sensors: Sensors, centre: FloatArray | None) -> FloatArray:
     right = right - (right @ normal) * normal
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(normal, right), normal])
+
+
+class Other(NamedTuple):
+    """A channel that is not cleaned."""
+
+    kind: str  # "meg" for a sensor that is not cleaned, "stim", "ecg", "eog", or what the stream says
+    unit: str
+    factor: float
+
+
+def _described(channel: Channel) -> Other:
+    kind, si = channel.type.lower(), si_factor(channel.unit)
+    if is_meg(channel):
+        unit, factor = SHOWN_UNITS["grad" if kind == "grad" else "mag"]
+        return Other("meg", unit, factor * si) if si else Other("meg", channel.unit or "units", 1.0)
+    if kind not in _BY_NAME:
+        kind = next((k for k, start in _BY_NAME.items() if re.match(start, channel.name, re.I)), kind)
+    if si and kind in _ELECTRODES:
+        return Other(kind, "µV", 1e6 * si)
+    if si and kind == "ref_meg":
+        return Other(kind, "fT", 1e15 * si)
+    return Other(kind, "", 1.0)
+
+
+def _shown_at_first(names: list[str], kinds: list[str]) -> list[int]:
+    """Return which go beside the sensors until the operator chooses: ECG, EOG and the main trigger."""
+    found = {kind: [k for k, other in enumerate(kinds) if other == kind] for kind in _BY_NAME}
+    found["stim"] = [k for k in found["stim"] if names[k].replace(" ", "").startswith(_SUMS)] or found["stim"]
+    return [k for group in found.values() for k in group[:_MOST_OF_A_KIND]]

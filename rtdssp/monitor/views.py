@@ -1,7 +1,9 @@
 """The routes that give the page its pictures. Whatever takes long is done beside the server's thread."""
 
 import asyncio
+import json
 import math
+import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
@@ -13,7 +15,6 @@ from rtdssp.errors import UserError
 from rtdssp.monitor import averages, history
 from rtdssp.monitor.board import Board, Stream
 from rtdssp.monitor.display_filter import Corners
-from rtdssp.monitor.encoding import encode
 from rtdssp.monitor.history import Past
 from rtdssp.monitor.traces import Choice
 
@@ -121,7 +122,7 @@ class Views:
 
 
 def reply(content: object) -> web.Response:
-    return web.Response(body=encode(content), content_type="application/octet-stream")
+    return web.Response(body=_encode(content), content_type="application/octet-stream")
 
 
 def _beside(worker: ThreadPoolExecutor, work: Callable, *arguments: object) -> asyncio.Future:
@@ -172,3 +173,19 @@ def _checked(text: str, least: float, most: float) -> float:
     if not least <= number <= most:
         raise web.HTTPBadRequest(text=f"A number from {least:g} to {most:g} is needed, not {text!r}.")
     return number
+
+
+def _encode(reply: object) -> bytes:
+    """Give ``static/api.js`` a JSON text's length, the text, and the float32 arrays to which it refers."""
+    arrays: list[bytes] = []
+
+    def refer(array: np.ndarray) -> dict[str, object]:
+        start = sum(map(len, arrays))
+        with np.errstate(over="ignore"):
+            arrays.append(array.astype("<f4").tobytes())
+        return {"float32": start, "shape": array.shape}
+
+    # JSON has no NaN. Going through a second time turns it into null.
+    text = json.dumps(json.loads(json.dumps(reply, default=refer), parse_constant=lambda _: None)).encode()
+    text += b" " * (-len(text) % 4)
+    return b"".join([struct.pack("<I", len(text)), text, *arrays])

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rtdssp.averaging.bandpass import BandPass
+from rtdssp.averaging.trials import BandPass
 
 TIMES = np.arange(2000) / 1000
 

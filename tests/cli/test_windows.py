@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from support.streams import PATIENCE
 
-from rtdssp.cli import windows
+from rtdssp.cli import console
 from rtdssp.cli.console import on_signal
 
 
@@ -21,9 +21,9 @@ def test_ctrl_break_stops(monkeypatch):
 
 
 def test_closing_console_stops_and_holds_the_process_alive(monkeypatch):
-    monkeypatch.setattr(windows, "_GRACE", 1.0)
+    monkeypatch.setattr(console, "_GRACE", 1.0)
     calls, stopped = [], threading.Event()
-    with windows.on_console_close(
+    with console.on_console_close(
         stopped.set, SimpleNamespace(SetConsoleCtrlHandler=lambda *a: calls.append(a))
     ):
         ((handler, _),) = calls

@@ -10,7 +10,7 @@ from rtdssp.simulate.focal import (
     midplane_voxels,
     three_source_scene,
 )
-from rtdssp.simulate.image_scores import peak_errors
+from rtdssp.simulate.scores import peak_errors
 
 
 def test_finds_three_sources_within_a_voxel_after_cleaning_and_not_before():

@@ -4,9 +4,9 @@ from numpy.linalg import norm
 
 from rtdssp import champagne, dssp
 from rtdssp.errors import UserError
-from rtdssp.imaging.vbfa import vbfa_covariance
+from rtdssp.imaging.champagne import vbfa_covariance
 from rtdssp.simulate.focal import brain_grid, clinical_band, cut_spike, spike_scene
-from rtdssp.simulate.image_scores import spike_error
+from rtdssp.simulate.scores import spike_error
 
 
 @pytest.mark.slow

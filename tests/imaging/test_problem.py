@@ -5,7 +5,7 @@ import pytest
 
 from rtdssp import beamformer, champagne, rens
 from rtdssp.errors import UserError
-from rtdssp.simulate.image_scores import intensity
+from rtdssp.simulate.scores import intensity
 
 RNG = np.random.default_rng(0)
 LEADFIELD = RNG.standard_normal((40, 30))

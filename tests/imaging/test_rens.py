@@ -5,8 +5,8 @@ from numpy.linalg import norm
 from rtdssp import dssp, make_leadfield, rens
 from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.geometry.model import parse_source_space
-from rtdssp.simulate.image_scores import count_nerve_dipoles, image_correlation
 from rtdssp.simulate.msg import SOURCE_PLANE, TIMES, msg_average
+from rtdssp.simulate.scores import count_nerve_dipoles, image_correlation
 
 AT_5_MS = np.isclose(TIMES, 0.005)
 LEADFIELD = make_leadfield("msg120", SOURCE_PLANE)

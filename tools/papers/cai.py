@@ -14,8 +14,7 @@ from rtdssp.arrays import FloatArray
 from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.methods.result import unchanged
 from rtdssp.simulate import focal
-from rtdssp.simulate.image_scores import intensity, spike_error
-from rtdssp.simulate.scores import paper_options
+from rtdssp.simulate.scores import intensity, paper_options, spike_error
 
 FREE, RAW, ANC = "Interference-free", "Not cleaned", "Noise cancelling"
 PAPER, UNTUNED, STREAM = "DSSP, paper's setting", "DSSP, untuned, offline", "DSSP, untuned, streaming"

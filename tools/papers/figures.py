@@ -12,7 +12,7 @@ from matplotlib.rcsetup import cycler
 from PIL import Image
 
 from rtdssp.arrays import FloatArray
-from rtdssp.simulate.image_scores import intensity
+from rtdssp.simulate.scores import intensity
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#666666"

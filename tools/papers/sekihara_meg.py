@@ -12,8 +12,8 @@ from papers.streaming import streamed
 from rtdssp.arrays import FloatArray
 from rtdssp.methods.result import Result, unchanged
 from rtdssp.simulate import focal
-from rtdssp.simulate.image_scores import peak_errors
 from rtdssp.simulate.scene import Scene
+from rtdssp.simulate.scores import peak_errors
 
 FREE, RAW, BARE = "Interference-free", "Not cleaned", "Not cleaned, `reg=1e-6`"
 PAPER, UNTUNED, STREAM = "Paper's setting", "Untuned, offline", "Untuned, streaming"

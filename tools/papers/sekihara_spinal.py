@@ -12,9 +12,9 @@ from papers.spinal import LATENCY, LEADFIELD, REG, SAMPLE, SENSORS, VOXELS, erro
 from rtdssp.arrays import FloatArray
 from rtdssp.geometry.fields import biot_savart
 from rtdssp.methods.result import Result, unchanged
-from rtdssp.simulate.image_scores import count_nerve_dipoles, image_correlation
 from rtdssp.simulate.msg import TIMES, msg_average
 from rtdssp.simulate.scene import Scene
+from rtdssp.simulate.scores import count_nerve_dipoles, image_correlation
 
 FREE, RAW = "Artifact-free", "Not cleaned"
 PAPER, WIDE, OVER, UNTUNED = "Paper's setting", "μ = ν = 40", "r = 12", "Untuned"

@@ -1,4 +1,4 @@
-// Requests to the monitor's server. encoding.py describes the replies.
+// Requests to the monitor's server. _encode in views.py describes the replies.
 
 const TIMEOUT = 4000;
 

@@ -13,7 +13,6 @@ from rtdssp.errors import UserError
 from rtdssp.geometry.sensors import MEG_KIND, has_position
 from rtdssp.streams.fieldtrip.ctf_losses import CtfRows
 from rtdssp.streams.fieldtrip.neuromag import fif_chunks, read_fif_chunks
-from rtdssp.streams.fieldtrip.notes import Notes
 from rtdssp.streams.fieldtrip.protocol import Chunk, Header
 from rtdssp.streams.fieldtrip.res4 import read_res4, short_name
 from rtdssp.streams.head_coils import coil_rows, fiducials, fit_a_head
@@ -27,6 +26,45 @@ log = logging.getLogger(__name__)
 _SCANNERS_CHUNKS = (Chunk.RES4, Chunk.FIF_HEADER, Chunk.FIF_ISOTRAK, Chunk.FIF_HPI_RESULT)
 _LONGEST_NAME = 256
 _MOST_CHUNK_BYTES = 24 * 2**20  # leaves room under the limit on a reply
+_NOTES_VERSION = "1"
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What a buffer of ours adds to a scanner's header, in the protocol's chunk of keys and values."""
+
+    #: The samples start when a client asks for them, as a replay's do.
+    waits: bool = False
+    #: The bad channels, by number from 0.
+    bads: tuple[int, ...] = ()
+    #: The nasion and the ears, which a RES4 lacks.
+    coils: FloatArray | None = None
+    #: False for the empty notes of another program's buffer.
+    are_ours: bool = True
+
+    def encode(self) -> bytes:
+        values = {
+            "rtdssp": _NOTES_VERSION,
+            "rtdssp.waits": "1" * self.waits,
+            "rtdssp.bads": " ".join(map(str, self.bads)),
+            "rtdssp.coils": "" if self.coils is None else " ".join(map(repr, self.coils.ravel().tolist())),
+        }
+        return "".join(f"{key}\0{value}\0" for key, value in values.items() if value).encode() + b"\0"
+
+    @classmethod
+    def decode(cls, chunk: bytes) -> "Notes":
+        """Another program's chunk gives empty notes. One of ours that is damaged raises ``ValueError``."""
+        words = chunk.decode("latin-1").split("\0", 256)
+        values = dict(zip(words[::2], words[1::2], strict=False))
+        if values.get("rtdssp") != _NOTES_VERSION:
+            return cls(are_ours=False)
+        coils = (
+            np.array(values["rtdssp.coils"].split(), float).reshape(3, 3)
+            if "rtdssp.coils" in values
+            else None
+        )
+        bads = tuple(map(int, values.get("rtdssp.bads", "").split()))
+        return cls("rtdssp.waits" in values, bads, coils if coils is not None and fit_a_head(coils) else None)
 
 
 @dataclass(frozen=True)
