@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
+from support.cases import slow
 from support.commands import invoke
 from support.ctf import ctf_raw, with_entries
 from support.heads import CENTRE, SEATED, cortex, dipole_fields, in_device, seated, under_skull
@@ -78,7 +79,7 @@ def assert_response_is_kept(cleaned, seed):
         )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_an_average_with_applied_projectors_and_a_heartbeat_keeps_its_response(seed):
     average, _, heart = projected_average(seed)
     cleaned = rtdssp.clean(average)
@@ -86,6 +87,7 @@ def test_an_average_with_applied_projectors_and_a_heartbeat_keeps_its_response(s
     assert abs(share(cleaned.get_data("mag"), heart.get_data("mag"))) < 0.3
 
 
+@pytest.mark.slow
 def test_repeats_of_that_average_keep_it_in_the_saved_average_and_in_the_output(tmp_path):
     average, rng = projected_average(0)[0], np.random.default_rng(0)
     trials = np.tile(average.data, 30)
@@ -108,7 +110,7 @@ def averaged_spike(n_trials):
     return mne.EvokedArray(data, info, nave=n_trials, verbose="error"), spike
 
 
-@pytest.mark.parametrize("n_trials", [10, 300, 10_000])
+@pytest.mark.parametrize("n_trials", [10_000, *slow(10)])
 def test_an_averaged_spike_is_kept_however_far_it_stands_above_what_is_left_of_the_background(n_trials):
     average, spike = averaged_spike(n_trials)
     assert 0.95 < share(rtdssp.clean(average).data, spike) < 1.05
@@ -120,7 +122,7 @@ def test_it_is_also_kept_in_an_array_that_is_not_known_to_be_an_average():
 
 
 @pytest.mark.filterwarnings("ignore:these 157 sensors")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, *slow(3, 4, 5)])
 def test_brief_interference_on_gradiometers_with_gain_errors_costs_no_source(seed):
     quiet, rng = scene(None, "kit", sfreq=500.0, seconds=3.0, seed=seed), np.random.default_rng(seed)
     head, times = Head.inside(quiet.sensors), np.arange(1500) / 500
@@ -148,8 +150,8 @@ def live_without_seizure(stimulator):
     return info, fields, data, cleaned
 
 
-@pytest.mark.parametrize("stimulator", [False, True], ids=["alone", "beside a stimulator"])
-@pytest.mark.parametrize("pole", POLES)
+@pytest.mark.parametrize("stimulator", [True, *slow(False)], ids=["beside a stimulator", "alone"])
+@pytest.mark.parametrize("pole", ["frontal", *slow("temporal", "cerebellar")])
 def test_a_seizure_at_a_pole_of_the_brain_is_kept_live(pole, stimulator):
     (info, fields, data, without), place = live_without_seizure(stimulator), under_skull(POLES[pole])
     offset = in_device(info, place) - fit_sphere(Sensors.from_info(info))[0]

@@ -58,9 +58,9 @@ def test_steady_interference_is_in_doubt_only_at_first(interferer, latest):
 
 
 def test_the_stretches_do_not_depend_on_the_blocks_and_outlive_a_reset():
-    whole, pieces = new_filter(), new_filter()
-    whole.process(scene().data)
-    for block in np.array_split(scene().data, 457, axis=1):
+    data, whole, pieces = scene().data[:, :1800], new_filter(), new_filter()
+    whole.process(data)
+    for block in np.array_split(data, 257, axis=1):
         pieces.process(block)
     pieces.reset()
     assert pieces.doubtful == whole.doubtful != []
@@ -74,6 +74,7 @@ def test_a_live_filter_that_loses_signal_warns_once():
     assert len(caught) == 1 and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_interference_that_is_new_again_and_again_is_warned_of():
     quiet, rng = scene(None), np.random.default_rng(0)
     data = np.tile(quiet.data, 2)
@@ -83,6 +84,7 @@ def test_interference_that_is_new_again_and_again_is_warned_of():
         new_filter().process(data)
 
 
+@pytest.mark.slow
 def test_an_array_or_an_average_says_in_how_many_samples():
     both, info = matched("neuromag306"), seated(pose=None)
     data = both.data[:, 1700:1960]

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from support.cases import slow
 from support.heads import cortex, dipole_fields, in_device, seated
 from support.meg import PAPER, SFREQ, assert_cleaned, leadfield, new_filter, relative_difference, scene
 
@@ -30,7 +31,7 @@ def kept_by(matrix, fields):
     return np.median(np.clip(passed / whole, 0, 1))
 
 
-@pytest.mark.parametrize("options", [{}, PAPER, {"rank": 4}], ids=["default", "paper", "rank"])
+@pytest.mark.parametrize("options", [{}, *slow(PAPER, {"rank": 4})], ids=["default", "paper", "rank"])
 def test_kept_is_what_the_matrix_does_to_the_lead_field(options):
     distant, stream = scene("distant"), new_filter(**options)
     assert stream.kept == 1
@@ -60,7 +61,7 @@ def test_a_harmful_setting_is_obeyed_with_a_low_kept_and_a_warning():
 
 
 @pytest.mark.parametrize("artifact", ARTIFACTS)
-@pytest.mark.parametrize("n_trials", [2000, 20_000])
+@pytest.mark.parametrize("n_trials", [2000, *slow(20_000)])
 def test_a_spinal_average_whose_response_is_whole_brings_no_warning(artifact, n_trials):
     average = msg_average(n_trials, artifact, seed=2)
     with warnings.catch_warnings(action="error"):
@@ -84,8 +85,8 @@ def magnet_at(place, seconds=6.0):
 
 @pytest.mark.parametrize(
     ("place", "origin"),
-    [((-0.03, 0.065, -0.055), "left jaw"), ((0.03, 0.065, -0.055), "right jaw"),
-     ((-0.08, 0.04, -0.27), "chest"), ((1.0, 2.0, 1.0), "far away")],
+    [((-0.03, 0.065, -0.055), "left jaw"), ((1.0, 2.0, 1.0), "far away"),
+     *slow(((0.03, 0.065, -0.055), "right jaw"), ((-0.08, 0.04, -0.27), "chest"))],
 )  # fmt: skip
 def test_a_component_is_named_by_where_it_comes_from(place, origin):
     info, truth, field = magnet_at(place)
@@ -118,6 +119,7 @@ def test_left_is_small_after_cleaning_and_measures_what_a_forced_rank_leaves(ent
     assert 0.5 < left / error_and_gain(cleaned, distant)[0] < 3  # the score also counts the brain's rhythms
 
 
+@pytest.mark.slow
 def test_the_outer_fields_follow_rows_that_are_picked_or_scaled_and_sensors_bring_them_back():
     dental, rows = scene("dental", "ctf275", imperfect=True), np.arange(274)[::-1]
     usual, bare = dssp(dental.data, leadfield("ctf275")), np.array(leadfield("ctf275"))
@@ -144,7 +146,7 @@ def test_only_an_array_with_a_low_margin_is_warned_of(caplog):
 
 def test_results_and_filters_print_in_one_line():
     stream = new_filter()
-    stream.process(scene("distant").data)
+    stream.process(scene("distant").data[:, :600])
     assert repr(stream).startswith(f"<StreamingDSSP | 151 channels at 200 Hz, rank {stream.rank}, kept 0.")
     assert repr(dssp(scene("distant").data, leadfield())).startswith(
         "<Result | 151 channels, 3200 samples, rank 4"

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support.meg import SFREQ, assert_cleaned, centred, new_filter, relative_difference, scene
+from support.cases import slow
+from support.meg import SFREQ, assert_cleaned, centred, new_filter, relative_difference, scene, usual_output
 
 from rtdssp.simulate.scores import error_and_gain
 
@@ -35,7 +36,7 @@ def error(cleaned, rows, columns):
 @pytest.mark.parametrize("fault", ["not finite", "flat", "saturated", "jumped", "noisy"])
 def test_a_faulty_channel_is_named_and_never_spreads(fault):
     data, channel, stream = scene().data, loudest(1)[0], new_filter(ch_names=NAMES)
-    usual = new_filter().process(data)
+    usual = usual_output()
     spoil(data, fault, channel)
     first = stream.process(data[:, : START + 150])
     assert stream.bads == {NAMES[channel]: fault}
@@ -46,7 +47,7 @@ def test_a_faulty_channel_is_named_and_never_spreads(fault):
         np.testing.assert_array_equal(cleaned[channel, START + 150 :], data[channel, START + 150 :])
 
 
-@pytest.mark.parametrize("fault", ["not finite", "flat", "noisy"])
+@pytest.mark.parametrize("fault", ["not finite", *slow("flat", "noisy")])
 def test_a_channel_that_recovers_is_cleaned_and_taken_back(fault):
     distant, stream = scene("distant"), new_filter(window=3.0)
     data = distant.data
@@ -57,10 +58,10 @@ def test_a_channel_that_recovers_is_cleaned_and_taken_back(fault):
     assert relative_difference(cleaned[[7], later:], distant.truth[[7], later:]) < 0.6
 
 
-@pytest.mark.parametrize("filling", [0.0, np.nan, "held"])
+@pytest.mark.parametrize("filling", ["held", *slow(0.0, np.nan)])
 def test_faults_and_a_dropout_together_leave_the_healthy_channels_as_they_were(filling):
     data, spoiled = scene().data, loudest(3)
-    usual = new_filter().process(data)
+    usual = usual_output()
     for fault, channel, delay in zip(("not finite", "flat", "jumped"), spoiled, (0, 70, 140), strict=True):
         spoil(data[:, delay:], fault, channel)
     dropout = np.s_[START + 300 : START + 300 + round(0.05 * SFREQ)]
@@ -69,6 +70,7 @@ def test_faults_and_a_dropout_together_leave_the_healthy_channels_as_they_were(f
     assert error(cleaned, healthy, np.s_[dropout.stop :]) < 1.3 * error(usual, healthy, np.s_[dropout.stop :])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("interferer", "ratio"), [("vns", 100), ("distant", 100)])
 def test_losing_the_channels_that_a_sparse_array_leans_on_costs_no_more_than_never_having_them(
     interferer, ratio
@@ -106,7 +108,7 @@ def test_channels_that_repeat_because_their_steps_are_coarse_are_not_stuck():
         assert not {"flat", "saturated"} & set(stream.bads.values())
 
 
-@pytest.mark.parametrize(("interferer", "array"), [("vns", "ctf151"), ("dental", "opm")])
+@pytest.mark.parametrize(("interferer", "array"), [("dental", "opm"), *slow(("vns", "ctf151"))])
 def test_when_many_channels_clip_no_output_runs_away(interferer, array):
     noisy, stream = scene(interferer, array, ratio=1e4), new_filter(array)
     rail = 0.3 * np.abs(noisy.data).max()
@@ -114,6 +116,7 @@ def test_when_many_channels_clip_no_output_runs_away(interferer, array):
     assert (np.abs(noisy.data) > rail).any(axis=1).sum() > 3 and np.abs(cleaned).max() < 15 * rail
 
 
+@pytest.mark.slow
 def test_metal_that_starts_to_move_beside_one_sensor_does_not_get_it_left_out():
     dental, stream = scene("dental", "kit", sfreq=500.0, seconds=12.0, seed=6), new_filter("kit", 500.0)
     field = (dental.interference - dental.interference[:, [3499]]) * (np.arange(6000) >= 3500)
@@ -139,7 +142,7 @@ def test_a_jump_that_is_large_or_well_before_an_onset_stands(size, delay):
 
 def test_a_single_wild_sample_stays_in_its_channel():
     data = scene().data
-    usual, stream = new_filter().process(data), new_filter()
+    usual, stream = usual_output(), new_filter()
     data[5, START] += 1e-8
     difference = np.delete(stream.process(data) - usual, 5, axis=0)
     assert stream.bads == {} and np.abs(difference).max() < scene().truth.std()
@@ -162,6 +165,7 @@ def test_a_channel_marked_bad_has_no_say_until_it_is_marked_good():
     assert stream.bads == {}
 
 
+@pytest.mark.slow
 def test_a_channel_marked_bad_from_the_start_is_still_cleaned():
     implant, stream = scene("implant"), new_filter()
     loudest = int(implant.interference.std(axis=1).argmax())
@@ -184,7 +188,7 @@ def test_a_channel_that_is_very_noisy_from_the_start_is_found():
     assert relative_difference(np.delete(cleaned, 30, 0)[:, 400:], np.delete(data, 30, 0)[:, 400:]) < 0.02
 
 
-@pytest.mark.parametrize("value", [0.0, np.nan, 1e-12])
+@pytest.mark.parametrize("value", [np.nan, *slow(0.0, 1e-12)])
 def test_a_dead_start_gives_way_to_normal_cleaning(value):
     distant = scene("distant")
     cleaned = new_filter().process(np.hstack([np.full((151, 3000), value), distant.data]))
@@ -192,6 +196,7 @@ def test_a_dead_start_gives_way_to_normal_cleaning(value):
     assert_cleaned(cleaned[:, 3000:], distant, error=0.45)
 
 
+@pytest.mark.slow
 def test_when_most_channels_stay_away_the_rest_are_cleaned():
     border, stream = scene("border", "neuromag306"), new_filter("neuromag306")
     data, gone = border.data, np.arange(306) % 9 > 3
@@ -201,6 +206,7 @@ def test_when_most_channels_stay_away_the_rest_are_cleaned():
     assert_cleaned(np.where(gone[:, None], border.truth, cleaned), border)
 
 
+@pytest.mark.slow
 def test_a_filter_with_every_channel_marked_bad_can_start_again():
     distant, stream = scene("distant"), new_filter()
     stream.process(distant.data[:, :100])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.cases import slow
 from support.meg import SFREQ, assert_cleaned, leadfield, new_filter, sensors_of
 
 from rtdssp.engine.offline import OfflineDSSP
@@ -15,14 +16,14 @@ def offline(array, data):
     return np.hstack([piece.cleaned for piece in cleaner.push(data) + cleaner.finish()])
 
 
-@pytest.mark.parametrize(("ratio", "live", "with_hindsight"), [(30, 0.85, 0.3), (300, 1.6, 1.0)])
+@pytest.mark.parametrize(("ratio", "live", "with_hindsight"), [(30, 0.85, 0.3), *slow((300, 1.6, 1.0))])
 def test_metal_in_a_moving_head_is_followed(ratio, live, with_hindsight):
     moving = moving_head_scene(sensors_of("ctf151"), HeadPath.restless(12.0), sfreq=SFREQ, ratio=ratio)
     assert_cleaned(new_filter().process(moving.data), moving, live, gain=0.9)
     assert_cleaned(offline("ctf151", moving.data), moving, with_hindsight, gain=0.92, after=0.0)
 
 
-@pytest.mark.parametrize("degrees", [0.5, 8.0])
+@pytest.mark.parametrize("degrees", [8.0, *slow(0.5)])
 def test_a_worn_array_that_turns_is_cleaned_better_than_by_taking_out_the_uniform_field(degrees):
     worn = worn_array_scene(sensors_of("opm"), degrees, sfreq=SFREQ, seconds=12.0)
     axes = worn.sensors.orientations

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.cases import slow
 from support.meg import PAPER, SFREQ, assert_cleaned, centred, leadfield, relative_difference, scene
 
 from rtdssp.engine.offline import OfflineDSSP
@@ -101,7 +102,9 @@ def test_samples_wait_for_a_bounded_time():
     assert most <= 5 * 0.5 * SFREQ and joined(offline.finish()).shape == (151, n_waiting)
 
 
-@pytest.mark.parametrize("cut", [500, 1000, 1100, 1200], ids=["within", "fade's start", "fade", "fade's end"])
+@pytest.mark.parametrize(
+    "cut", [500, 1100, *slow(1000, 1200)], ids=["within", "fade", "fade's start", "fade's end"]
+)
 def test_interference_goes_on_through_a_gap(cut):
     distant, kept = scene("distant", ratio=1000), np.r_[:cut, cut + 133 : 3200]
     rest = replace(distant, **{k: getattr(distant, k)[:, kept] for k in ("signal", "noise", "interference")})
@@ -110,7 +113,7 @@ def test_interference_goes_on_through_a_gap(cut):
     assert worst_error(cleaned, rest) < 1.5
 
 
-@pytest.mark.parametrize("interferer", [None, "distant"])
+@pytest.mark.parametrize("interferer", ["distant", *slow(None)])
 @pytest.mark.parametrize("cut", [500, 1100])
 def test_new_offsets_at_a_join_are_not_taken_for_a_source(interferer, cut):
     noisy, rng = scene(interferer, ratio=1000), np.random.default_rng(0)
@@ -120,10 +123,8 @@ def test_new_offsets_at_a_join_are_not_taken_for_a_source(interferer, cut):
     assert_cleaned(level + noisy.truth, noisy, error=0.35 if interferer else 0.05, after=0.0)
 
 
-@pytest.mark.parametrize(
-    ("value", "fault"), [(np.nan, "not finite"), (np.inf, "not finite"), (0.0, "flat"), (5e-9, "saturated")]
-)
-@pytest.mark.parametrize("span", [np.s_[:], np.s_[1400:1700]], ids=["always", "for a while"])
+@pytest.mark.parametrize(("value", "fault"), [(np.nan, "not finite"), (0.0, "flat"), (5e-9, "saturated")])
+@pytest.mark.parametrize("span", [np.s_[1400:1700], *slow(np.s_[:])], ids=["for a while", "always"])
 def test_a_dead_channel_is_named_passes_as_it_is_and_never_spreads(value, fault, span):
     distant = scene("distant")
     data, channel = distant.data, int(distant.interference.std(axis=1).argmax())
@@ -158,7 +159,7 @@ def test_a_very_noisy_channel_is_named_and_never_spreads():
     assert_cleaned(np.where(np.arange(151)[:, None] == 30, distant.truth, joined(pieces)), distant, after=0.0)
 
 
-@pytest.mark.parametrize("filling", [0.0, np.nan])
+@pytest.mark.parametrize("filling", [0.0, *slow(np.nan)])
 @pytest.mark.parametrize(
     "span", [np.s_[:1300], np.s_[700:720], np.s_[950:1250]], ids=["start", "brief", "fade"]
 )

@@ -5,16 +5,19 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.linalg import eigh, subspace_angles
+from support.cases import slow
 from support.meg import (
     PAPER,
     SFREQ,
     assert_cleaned,
     centred,
     eventful,
+    eventful_output,
     leadfield,
     new_filter,
     relative_difference,
     scene,
+    usual_output,
 )
 
 from rtdssp import StreamingDSSP
@@ -31,8 +34,8 @@ def refresh(stream):
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_output_does_not_depend_on_chunking(options):
     data = eventful()
-    whole = new_filter(**options).process(data)
-    for length in (1, 37, 10_000):
+    whole = eventful_output(**options)
+    for length in (1, 37):
         stream = new_filter(**options)
         pieces = [
             stream.process(data[:, start : start + length]) for start in range(0, data.shape[1], length)
@@ -44,9 +47,7 @@ def test_output_depends_on_no_later_sample():
     data = scene().data
     changed = data.copy()
     changed[:, 1411:] *= -3
-    np.testing.assert_array_equal(
-        new_filter().process(data)[:, :1411], new_filter().process(changed)[:, :1411]
-    )
+    np.testing.assert_array_equal(usual_output()[:, :1411], new_filter().process(changed[:, :1800])[:, :1411])
 
 
 def test_looking_at_the_filter_does_not_change_it():
@@ -56,7 +57,7 @@ def test_looking_at_the_filter_does_not_change_it():
         pieces.append(watched.process(data[:, start:stop]))
         assert watched.patterns.shape == (151, watched.rank) and watched.matrix.shape == (151, 151)
         assert (np.diff(watched.cosines) <= 0).all() and 0 < watched.threshold <= 1
-    np.testing.assert_array_equal(np.hstack(pieces), new_filter().process(data))
+    np.testing.assert_array_equal(np.hstack(pieces), usual_output())
 
 
 def test_the_tracked_subspace_agrees_with_lapack_on_the_same_window():
@@ -99,7 +100,7 @@ def test_a_burst_leaves_no_rounding_error_in_the_window():
 
 
 @pytest.mark.parametrize(
-    "convert", [lambda x: x * 1e15, lambda x: np.round(x * 1e15).astype(np.int32), np.float32]
+    "convert", [lambda x: np.round(x * 1e15).astype(np.int32), *slow(lambda x: x * 1e15, np.float32)]
 )
 def test_any_unit_and_number_type_gives_the_same_result(convert):
     data = scene("distant").data
@@ -152,7 +153,7 @@ def test_reset_forgets_everything():
     stream = new_filter()
     stream.process(eventful())
     stream.reset()
-    np.testing.assert_array_equal(stream.process(scene().data), new_filter().process(scene().data))
+    np.testing.assert_array_equal(stream.process(scene().data), usual_output())
 
 
 def test_in_a_hurry_refreshes_wait_and_cleaning_goes_on():

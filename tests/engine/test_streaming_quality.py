@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt, welch
+from support.cases import slow
 from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, relative_difference, scene
 
 from rtdssp import StreamingDSSP, make_leadfield
@@ -13,8 +14,6 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.simulate.focal import INTERFERER_B, box_leadfield, box_voxels, three_source_scene
 from rtdssp.simulate.planted import plant
 from rtdssp.simulate.scores import best_linear, error_and_gain, paper_dssp, planted_scores
-
-ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
 
 
 @pytest.mark.parametrize(
@@ -27,6 +26,7 @@ def test_each_kind_of_interference_goes_and_the_signal_stays(interferer, array, 
     assert_cleaned(new_filter(array).process(noisy.data), noisy, gain=0.97)
 
 
+@pytest.mark.slow
 def test_a_stimulator_is_removed_better_live_than_by_the_paper_offline():
     ratios = []
     for seed, array in enumerate(["ctf275", "neuromag306"]):
@@ -37,20 +37,22 @@ def test_a_stimulator_is_removed_better_live_than_by_the_paper_offline():
     assert max(ratios) < 1 and np.prod(ratios) ** 0.5 < 0.65
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_patterns_from_a_sources_fast_changes_beat_the_paper_where_it_is_best(seed):
     pulses = scene("pulse_train", "opm", sfreq=600.0, noise_density=15e-15, seed=seed)
     paper = error_and_gain(paper_dssp(pulses.data, leadfield("opm")), pulses)[0]
     assert_cleaned(new_filter("opm", pulses.sfreq).process(pulses.data), pulses, error=paper, gain=0.99)
 
 
-@pytest.mark.parametrize("array", ["kit", "ctf151"])
+@pytest.mark.parametrize("array", ["ctf151", *slow("kit")])
 def test_the_part_of_a_magnets_field_that_is_not_linear_in_its_motion_goes_too(array):
     implant = scene("implant", array, sfreq=300.0, ratio=1000, seconds=24.0)
     assert_cleaned(new_filter(array, implant.sfreq).process(implant.data), implant, error=0.4, gain=0.97)
 
 
-@pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(600.0, 100, 0), (250.0, 1000, 1), (400.0, 100, 3)])
+@pytest.mark.parametrize(
+    ("sfreq", "ratio", "seed"), [(400.0, 100, 3), *slow((600.0, 100, 0), (250.0, 1000, 1))]
+)
 def test_distant_fields_on_a_sparse_array_cost_less_signal_than_the_best_linear_filter(sfreq, ratio, seed):
     distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, seed=seed)
     error, gain = error_and_gain(best_linear(distant), distant)
@@ -58,13 +60,13 @@ def test_distant_fields_on_a_sparse_array_cost_less_signal_than_the_best_linear_
     assert_cleaned(new_filter("kit", sfreq).process(distant.data), distant, error=1.5 * error, gain=0.96)
 
 
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("array", ["ctf151", *slow("neuromag306", "kit", "opm")])
 def test_input_without_interference_is_left_alone(array):
     quiet = scene(None, array, imperfect=True)
     assert_cleaned(new_filter(array).process(quiet.data), quiet, error=0.05, gain=0.99)
 
 
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("array", ["opm", *slow("ctf151", "neuromag306", "kit")])
 def test_a_stimulator_switching_on_does_not_flash_through(array):
     pulses = scene("pulse_train", array, sfreq=600.0, seconds=9.0)
     stream = new_filter(array, pulses.sfreq)
@@ -74,7 +76,7 @@ def test_a_stimulator_switching_on_does_not_flash_through(array):
     assert_cleaned(error + pulses.truth, pulses, gain=0.96, after=7.5)  # from half a second of evidence
 
 
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("array", ["kit", *slow("ctf151", "neuromag306", "opm")])
 def test_a_source_by_the_brain_that_switches_on_is_caught_and_no_channel_is_blamed(array):
     border, stream = scene("border", array, sfreq=600.0, seconds=9.0), new_filter(array, 600.0)
     late = replace(border, interference=border.interference * (np.arange(5400) >= 4200))
@@ -93,6 +95,7 @@ def test_a_source_is_remembered_while_it_is_off_and_costs_nothing_meanwhile():
     assert_cleaned(stream.process(pulses.data), pulses, after=7.0)
 
 
+@pytest.mark.slow
 def test_a_source_that_is_off_does_not_count_beside_one_that_is_on():
     distant, stream = scene("distant", "ctf275"), new_filter("ctf275", window=2.0)
     stream.process(scene("border", "ctf275", ratio=1e4).data[:, :600])
@@ -101,6 +104,7 @@ def test_a_source_that_is_off_does_not_count_beside_one_that_is_on():
     assert stream.rank == fresh.rank and len(stream._learner.removed) > len(fresh._learner.removed)
 
 
+@pytest.mark.slow
 def test_long_after_a_huge_burst_the_filter_equals_a_fresh_one():
     border, veteran, fresh = scene("border"), new_filter(window=1.0), new_filter(window=1.0)
     veteran.process(scene("pulse_train", ratio=1e4).data[:, :2400])
@@ -123,6 +127,7 @@ def test_offsets_and_drift_change_little():
     assert_cleaned(cleaned, replace(distant, signal=signal, noise=noise))
 
 
+@pytest.mark.slow
 def test_a_change_of_noise_level_is_followed():
     distant = scene("distant", seconds=24.0)
     for levels in ((1, 5), (5, 1)):
@@ -130,6 +135,7 @@ def test_a_change_of_noise_level_is_followed():
         assert_cleaned(new_filter().process(changed.data), changed, error=0.45, after=9.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("interferer", "array", "rank"), [("dental", "ctf151", 80), ("vns", "ctf275", 100)])
 def test_rank_deficient_data_is_cleaned(interferer, array, rank):
     full = scene(interferer, array, sfreq=300.0, seconds=32.0)
@@ -142,7 +148,7 @@ def test_rank_deficient_data_is_cleaned(interferer, array, rank):
     assert_cleaned(new_filter(array, full.sfreq).process(reduced.data), reduced)
 
 
-@pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(200.0, 10, 0), (300.0, 30, 3), (150.0, 20, 11)])
+@pytest.mark.parametrize(("sfreq", "ratio", "seed"), [(200.0, 10, 0), *slow((300.0, 30, 3), (150.0, 20, 11))])
 def test_weak_distant_sources_that_a_sparse_array_can_hardly_tell_from_a_brain_go_in_part(sfreq, ratio, seed):
     distant = scene("distant", "kit", sfreq=sfreq, ratio=ratio, imperfect=bool(seed), seed=seed)
     cleaned, before = new_filter("kit", sfreq).process(distant.data), error_and_gain(distant.data, distant)[0]

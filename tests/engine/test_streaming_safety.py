@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.cases import slow
 from support.meg import SFREQ, assert_cleaned, leadfield, new_filter, scene
 
 from rtdssp.engine.model import even_form
@@ -12,7 +13,7 @@ from rtdssp.simulate.head import Head
 from rtdssp.simulate.scores import error_and_gain
 from rtdssp.simulate.waveforms import band_noise, spike_wave
 
-ARRAYS = ["ctf151", "neuromag306", "kit", "opm"]
+ARRAYS = ["ctf151", *slow("neuromag306", "kit", "opm")]
 
 
 @pytest.mark.parametrize("array", ARRAYS)
@@ -26,6 +27,7 @@ def test_spikes_keep_their_height(array, interferer):
         assert least < difference[:, column] @ spike / (spike @ spike) < 1.05
 
 
+@pytest.mark.slow
 def test_spikes_do_not_let_a_huge_source_back_in():
     options = {"sfreq": 500.0, "seconds": 30.0, "ratio": 1000.0, "seed": 6}
     spiky, calm = (scene("vns", spikes=spikes, **options) for spikes in (tuple(range(6, 29, 3)), ()))
@@ -34,6 +36,7 @@ def test_spikes_do_not_let_a_huge_source_back_in():
     assert_cleaned(cleaned - spiky.signal + calm.signal, calm, error=bound)
 
 
+@pytest.mark.slow
 def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
     moments = tuple(np.arange(6.0, 29.0, 3.0))
     options = {"sfreq": 100.0, "seconds": 30.0, "ratio": 10.0}
@@ -47,7 +50,7 @@ def test_a_focus_that_is_silent_for_seconds_is_still_kept_at_its_next_spike():
 
 @pytest.mark.parametrize(
     ("array", "ratio", "error", "least"),
-    [("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9), ("opm", 100, 0.5, 0.8)],
+    [("opm", 100, 0.5, 0.8), *slow(("ctf275", 10, 0.5, 0.88), ("ctf151", 100, 0.6, 0.9))],
 )
 def test_the_foci_that_leak_most_outlive_a_stimulator_that_switches_on(array, ratio, error, least):
     vns, rng = scene("vns", array, ratio=ratio, imperfect=True), np.random.default_rng(0)
@@ -85,7 +88,7 @@ def test_a_seizure_outlives_the_stimulator_that_switches_on_during_it(array, sta
     assert_cleaned(new_filter(array).process(both.data), both, gain=0.9, after=7.5)
 
 
-@pytest.mark.parametrize("interferer", ["distant", "dental"])
+@pytest.mark.parametrize("interferer", ["distant", *slow("dental")])
 @pytest.mark.parametrize("rhythm", ["slow", "rotating"])
 def test_a_large_rhythm_beside_interference_is_not_taken_for_a_part_of_it(interferer, rhythm):
     noisy, rng = scene(interferer, imperfect=True), np.random.default_rng(1)

@@ -4,7 +4,8 @@ import threading
 
 import numpy as np
 import pytest
-from support.meg import PAPER, SFREQ, assert_cleaned, eventful, leadfield, new_filter, scene
+from support.cases import slow
+from support.meg import PAPER, SFREQ, assert_cleaned, eventful, eventful_output, leadfield, new_filter, scene
 
 from rtdssp import StreamingDSSP
 from rtdssp.engine.learner import Learner
@@ -12,11 +13,11 @@ from rtdssp.engine.threaded import ThreadedDSSP
 
 
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
-@pytest.mark.parametrize("n_chunks", [1, 1600])
+@pytest.mark.parametrize("n_chunks", [1600, *slow(1)])
 def test_output_does_not_depend_on_when_the_learning_is_done(options, n_chunks):
     data, stream = eventful(), ThreadedDSSP(leadfield(), SFREQ, **options)
     pieces = [stream.process(chunk) for chunk in np.split(data, n_chunks, axis=1)]
-    np.testing.assert_array_equal(np.hstack(pieces), new_filter(**options).process(data))
+    np.testing.assert_array_equal(np.hstack(pieces), eventful_output(**options))
 
 
 def test_controls_and_looks_between_any_two_chunks_change_no_bit(tmp_path):

@@ -6,6 +6,7 @@ from functools import cache
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.heads import seated
 from support.meg import SFREQ, assert_cleaned, centred, leadfield, new_filter, relative_difference, scene
 
@@ -56,7 +57,7 @@ def assert_unspoiled(entry, cleaned, rows=np.s_[:], after=5.0):
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
-@pytest.mark.parametrize("n_foci", [1, 14])
+@pytest.mark.parametrize("n_foci", [14, *slow(1)])
 def test_two_implants_go_and_a_seizure_stays(entry, n_foci):
     both, rng = two_implants(), np.random.default_rng(n_foci)
     head = Head.inside(both.sensors)
@@ -78,7 +79,7 @@ def test_an_array_and_a_files_segment_get_the_same_verdict():
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
-@pytest.mark.parametrize("fault", ["noisy", "dead", "jumping"])
+@pytest.mark.parametrize("fault", ["jumping", *slow("noisy", "dead")])
 def test_one_faulty_channel_spoils_no_other(entry, fault):
     data, rng = two_implants().data, np.random.default_rng(0)
     data[40] = {
@@ -98,6 +99,7 @@ def test_scattered_missing_values_stay_missing_and_spoil_nothing(entry):
     assert_unspoiled(entry, np.where(is_missing, usual(entry), cleaned))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["offline", "live"])
 def test_a_burst_that_clips_spoils_nothing_two_windows_later(entry):
     both, rng = two_implants(), np.random.default_rng(0)

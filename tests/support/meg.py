@@ -41,6 +41,21 @@ def new_filter(array="ctf151", sfreq=SFREQ, **options):
     return StreamingDSSP(leadfield(array), sfreq, **options)
 
 
+@cache
+def usual_output():
+    """What a new filter makes of ``scene()``, for tests that compare a variation with it."""
+    cleaned = new_filter().process(scene().data)
+    cleaned.flags.writeable = False
+    return cleaned
+
+
+@cache
+def eventful_output(**options):
+    cleaned = new_filter(**options).process(eventful())
+    cleaned.flags.writeable = False
+    return cleaned
+
+
 def centred(data):
     return data - data.mean(axis=1, keepdims=True)
 
