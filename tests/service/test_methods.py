@@ -221,4 +221,5 @@ def test_settings_that_do_not_go_together_are_explained(settings, message):
     [{}, {"method": "ssp", "artifact": "a.fif"}, {"method": "pcem", "events": "a", "monitor": 8765}],
 )
 def test_a_source_space_is_taken_wherever_it_has_an_effect(settings):
-    RunSettings.parse({"in": "lsl://a", "out": "lsl://b", "source-space": "helmet", **settings})
+    parsed = RunSettings.parse({"in": "lsl://a", "out": "lsl://b", "source-space": "helmet", **settings})
+    assert parsed.source_space == "helmet"
