@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from support.cases import slow
 from support.parsers import TARGETS
 
 WORDS = [b"nan", b"-1", b"0", b"1e999", b"9" * 20, b'"', b"\n", b",", b"null", b"[]", b"\xff" * 8, b"\0" * 9]
@@ -16,9 +17,10 @@ def mutated(content, rng):
     return content
 
 
+@pytest.mark.parametrize("count", [300, *slow(1500)])
 @pytest.mark.parametrize("target", TARGETS)
-def test_mutated_input_is_read_or_refused(target, tmp_path):
+def test_mutated_input_is_read_or_refused(target, count, tmp_path):
     feed, make_examples = TARGETS[target]
     rng, examples = random.Random(0), make_examples()
-    for _ in range(1500):
+    for _ in range(count):
         feed(mutated(rng.choice(examples), rng), tmp_path)

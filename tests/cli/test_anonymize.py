@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 from support.bridges import ctf2ft, neuromag2ft
 from support.buffer import Buffer, Reader
+from support.cases import slow
 from support.commands import invoke, rtdssp
 from support.formats import sample_raw
 from support.scanners import ctf_dataset, neuromag_info, noise
@@ -52,7 +53,7 @@ def assert_anonymous(path):
 
 
 @pytest.mark.usefixtures("unrendered")
-@pytest.mark.parametrize("ending", ["_raw.fif", ".xdf"])
+@pytest.mark.parametrize("ending", [".xdf", *slow("_raw.fif")])
 def test_a_cleaned_file_keeps_its_samples_and_markers_and_names_nobody(ending):
     named(sample_raw()).save("Example_raw.fif")
     flags = "--sensors", "Example_raw.fif", "--events", "markers", "--offline"
@@ -79,7 +80,7 @@ def test_epochs_and_averages_name_nobody():
         assert_anonymous(f"out{ending}")
 
 
-@pytest.fixture(params=["ctf", "megin"])
+@pytest.fixture(params=["ctf", *slow("megin")])
 def run(request, tmp_path):
     if request.param == "ctf":
         return ctf2ft(ctf_dataset(tmp_path), 3)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.commands import invoke, refusal, rtdssp
 from support.formats import sample_raw
 from support.meg import SFREQ, centred, scene, sensors_of
@@ -225,7 +226,7 @@ def projected_recording(path, data):
         return mne.EvokedArray(np.eye(306), info).add_proj(projs).apply_proj().data
 
 
-@pytest.mark.parametrize(("method", "error", "kept"), [("dssp", 0.35, 0.95), ("tsss", 0.47, 0.85)])
+@pytest.mark.parametrize(("method", "error", "kept"), [("dssp", 0.35, 0.95), *slow(("tsss", 0.47, 0.85))])
 def test_applied_projectors_cost_no_signal(tmp_path, method, error, kept):
     vns = scene("vns", "neuromag306")
     matrix = projected_recording(tmp_path / "a_raw.fif", vns.data)

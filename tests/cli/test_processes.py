@@ -118,6 +118,7 @@ def test_after_sigkill_the_recordings_hold_all_but_the_last_second(sample_file, 
     sample().assert_cleaned(cleaned["time_series"][:1200].T)
 
 
+@pytest.mark.slow
 def test_the_shipped_unit_and_settings_run_and_stop_on_sigterm(tmp_path):
     (line,) = [
         line for line in (ROOT / "services/rtdssp.service").read_text().splitlines() if "ExecStart=" in line

@@ -27,6 +27,7 @@ def scene():
     return patient("neuromag306")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrendered")
 def test_offline_saves_what_fit_gives_and_loads_it_as_apply_does():
     invoke("clean", "--offline", "in_raw.fif", "first_raw.fif", "--save-filter", "f.npz", "--bad", "MEG0113")

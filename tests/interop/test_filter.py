@@ -162,6 +162,7 @@ def test_a_stretch_that_is_annotated_bad_teaches_nothing():
         rtdssp.fit(raw.crop(2.0, 2.99))
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_sampled_and_a_brief_source_is_not_missed(monkeypatch):
     monkeypatch.setattr(fitting, "_VALUES", 274 * 2000)
     scene = patient(seconds=60.0)
@@ -171,6 +172,7 @@ def test_a_long_recording_is_sampled_and_a_brief_source_is_not_missed(monkeypatc
     assert_cleaned(rtdssp.fit(raw_of(scene)).apply(raw_of(scene)).get_data(), scene)
 
 
+@pytest.mark.slow
 def test_interference_that_keeps_moving_is_sent_to_clean():
     scene, rng = patient(seconds=30.0), np.random.default_rng(0)
     sources = [rng.standard_normal((274, 12)) @ rng.standard_normal((12, 400)) for _ in range(15)]

@@ -5,6 +5,7 @@ from functools import cache
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.patient import patient, raw_of
 
 import rtdssp
@@ -51,6 +52,7 @@ def beamformed(epochs, solution, **rank):
     return solution["source_rr"][np.abs(image.data).argmax()]
 
 
+@pytest.mark.slow
 def test_the_recipe_leaves_a_dipole_near_the_interference_where_it_was():
     plain, cleaned = (
         mne.fit_dipole(epochs.average().crop(0, 0), mne.compute_covariance(epochs, tmax=-0.1), sphere())[0]
@@ -62,7 +64,7 @@ def test_the_recipe_leaves_a_dipole_near_the_interference_where_it_was():
     assert cleaned.amplitude[0] == pytest.approx(plain.amplitude[0], rel=0.1)
 
 
-@pytest.mark.parametrize("way", ["ssp", "forward", "data_rank", "clean raw", "clean epochs"])
+@pytest.mark.parametrize("way", ["ssp", "forward", *slow("data_rank", "clean raw", "clean epochs")])
 def test_a_beamformer_finds_the_focus(way):
     raw, solution, rank = raw_of(scene()), forward(), {}
     if way.startswith("clean"):

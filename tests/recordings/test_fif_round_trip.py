@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import pytest
 from mne.utils import object_diff
+from support.cases import slow
 from support.commands import invoke, refusal
 from support.ctf import REFERENCES, ctf_raw, with_entries
 from support.formats import sample_raw
@@ -259,6 +260,7 @@ def test_the_parts_of_a_split_output_follow_its_name(tmp_path, small_parts, name
     np.testing.assert_array_equal(vendor.read_raw(folder / parts[0]).get_data("count")[0], np.arange(1200))
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_a_live_recording_is_ready_for_source_analysis(tmp_path, transport):
     recording = open_recording(save(rich_raw(), tmp_path / "in_raw.fif"))
     source, paths = new_address(transport), [tmp_path / "clean_raw.fif", tmp_path / "raw.fif"]

@@ -5,6 +5,7 @@ import mne
 import numpy as np
 import pytest
 import pyxdf
+from support.cases import slow
 from support.streams import counting_block, plain_info
 
 from rtdssp.errors import UserError
@@ -150,7 +151,7 @@ def test_a_truncated_fif_is_refused(tmp_path, fraction):
         open_recording(tmp_path / "cut_raw.fif")
 
 
-@pytest.mark.parametrize("suffix", [".fif", ".xdf"])
+@pytest.mark.parametrize("suffix", [".xdf", *slow(".fif")])
 def test_memory_does_not_grow_with_the_file(tmp_path, suffix):
     info, peaks = plain_info(100), []
     for seconds in (8, 8, 80):  # the first pass pays for imports

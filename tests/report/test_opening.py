@@ -2,6 +2,7 @@
 
 import mne
 import pytest
+from support.cases import slow
 from support.commands import invoke
 from support.formats import sample_raw
 from support.service import lifelike
@@ -48,7 +49,7 @@ def test_lost_signal_makes_the_result_unfit(cleaned):
     assert "Do not read the result without the raw data" in page.opening and "fit to read" not in page.opening
 
 
-@pytest.mark.parametrize(("later", "limit"), [((), 10.0), (((4.0, 7.5),), 10.0), (((4.0, 7.5),), 3.2)])
+@pytest.mark.parametrize(("later", "limit"), [(((4.0, 7.5),), 3.2), *slow(((), 10.0), (((4.0, 7.5),), 10.0))])
 def test_the_log_and_the_report_agree_on_doubts_and_brief_ones_are_learning(
     cleaned, monkeypatch, later, limit
 ):

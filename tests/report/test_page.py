@@ -176,6 +176,7 @@ def test_in_a_browser_text_stays_text_and_nothing_is_fetched(continuous, locked)
         assert page.locator("details img").first.is_visible()
 
 
+@pytest.mark.slow
 def test_flat_data_without_units_has_a_report_too(tmp_path, read_page):
     np.save(tmp_path / "a.npy", np.zeros((151, 3)))
     flags = ("--sfreq", 600, "--sensors", "ctf151", "--report", tmp_path / "r.html")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import pyxdf
+from support.cases import slow
 from support.service import running, sample, without_geometry
 from support.stimulation import offline
 from support.streams import Receiver, Sender, new_address, wait_for
@@ -46,6 +47,7 @@ def test_a_source_that_is_late_stalls_dies_and_returns(transport, monkeypatch):
     assert (counts.gaps, counts.samples_missing, counts.connections) == (1, 100, 2)
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_a_changed_source_is_never_spliced(transport, tmp_path, caplog):
     source, out = new_address(transport), new_address(transport)
     first = replace(sample().info, waits=True)

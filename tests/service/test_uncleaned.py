@@ -8,6 +8,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.commands import invoke
 from support.formats import sample_raw
 from support.service import running, sample
@@ -89,7 +90,7 @@ def test_the_other_methods_mark_what_they_have_not_cleaned(tmp_path):
         assert spans(read(tmp_path / f"{method}_raw.fif")) == [("start", 0, stop)]
 
 
-@pytest.mark.parametrize("suffix", [".fif", ".xdf"])
+@pytest.mark.parametrize("suffix", [".fif", *slow(".xdf")])
 def test_a_bypass_and_a_reset_are_marked_and_cleaning_again_repeats_them(tmp_path, suffix):
     source, out, scene = new_address("zmq"), new_address("zmq"), sample(n_times=2400)
     live, again, raw = tmp_path / "live_raw.fif", tmp_path / "again_raw.fif", tmp_path / f"raw{suffix}"

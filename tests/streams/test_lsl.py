@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pylsl
 import pytest
+from support.cases import slow
 from support.streams import Receiver, Sender, counting_block, new_address, plain_info, wait_for
 
 from rtdssp.errors import UserError
@@ -93,7 +94,7 @@ def test_marking_a_channel_bad_keeps_the_id_by_which_viewers_reconnect():
     assert len(ids) == 1
 
 
-@pytest.mark.parametrize("role", ["samples", "markers"])
+@pytest.mark.parametrize("role", ["markers", *slow("samples")])
 def test_a_mistyped_name_gets_one_hint_and_is_still_waited_for(role, monkeypatch, caplog):
     monkeypatch.setattr(lsl_hint, "_DELAY", 0.0)
     live = new_address("lsl")
