@@ -102,6 +102,7 @@ def test_what_was_made_otherwise_is_neither_skipped_nor_replaced():
     assert Path("out/clean-a_raw.fif").read_text() == "mine"
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_each_input_gets_its_report_and_average_also_when_asked_for_later():
     inputs = [str(stimulation().save(Path("#1 <b>.fif"))), "out", "--events", TRIGGER]
     assert clean(*inputs).exit_code == 0
@@ -204,6 +205,7 @@ main(["clean", "--offline", "a_raw.fif", "out"])
 """
 
 
+@pytest.mark.slow
 def test_a_folder_takes_one_batch_at_a_time_and_one_that_is_killed_leaves_nothing():
     save("a_raw.fif", seconds=0.5)
     with Process("-c", HANGING) as first:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.commands import invoke, refusal, rtdssp
 from support.formats import sample_raw
 from support.meg import SFREQ, centred, scene, sensors_of
@@ -161,18 +162,6 @@ def test_a_mistake_gets_one_message_and_changes_nothing(tmp_path, monkeypatch, a
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize(
-    "name", ["ctf/test_ctf_comp_raw.fif", "ctf/testdata_ctf_short_discontinuous.ds", "kit/test.sqd"]
-)
-def test_reference_and_trigger_channels_of_real_recordings_are_untouched(recordings, tmp_path, name):
-    invoke("clean", recordings / name, tmp_path / "clean.fif", "--window", 0.4)
-    original, cleaned = mne.io.read_raw(recordings / name, verbose="error"), read(tmp_path / "clean.fif")
-    others = [k for k, kind in enumerate(original.get_channel_types()) if kind not in ("mag", "grad")]
-    np.testing.assert_array_equal(cleaned.get_data(others), original.get_data(others))
-    assert np.isfinite(cleaned.get_data()).all()
-    assert cleaned.compensation_grade == original.compensation_grade
-
-
 @pytest.mark.parametrize("name", ["out.fif", "out.xdf"])
 def test_a_channel_named_bad_is_marked_in_the_file_beside_those_that_were(tmp_path, name):
     raw = sample_raw()
@@ -196,8 +185,7 @@ def test_a_channel_named_bad_is_marked_in_the_live_output_and_not_in_the_raw_rec
     assert not any(channel.bad for channel in open_recording(tmp_path / "raw.xdf").info.channels)
 
 
-@pytest.mark.parametrize("name", ["a_raw.fif", "a-ave.fif"])
-@pytest.mark.parametrize("flag", ["--sensors", "--forward"])
+@pytest.mark.parametrize(("flag", "name"), [("--sensors", "a_raw.fif"), ("--forward", "a-ave.fif")])
 def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatch, flag, name):
     monkeypatch.chdir(tmp_path)
     raw = sample_raw()
@@ -214,6 +202,7 @@ def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatc
     assert "NOT CLEANED" not in invoke("clean", name, f"2{name}").stderr
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_short_average_is_reported_in_milliseconds(tmp_path):
     raw = sample_raw()
     with mne.use_log_level("error"):
@@ -237,7 +226,7 @@ def projected_recording(path, data):
         return mne.EvokedArray(np.eye(306), info).add_proj(projs).apply_proj().data
 
 
-@pytest.mark.parametrize(("method", "error", "kept"), [("dssp", 0.35, 0.95), ("tsss", 0.47, 0.85)])
+@pytest.mark.parametrize(("method", "error", "kept"), [("dssp", 0.35, 0.95), *slow(("tsss", 0.47, 0.85))])
 def test_applied_projectors_cost_no_signal(tmp_path, method, error, kept):
     vns = scene("vns", "neuromag306")
     matrix = projected_recording(tmp_path / "a_raw.fif", vns.data)

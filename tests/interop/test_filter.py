@@ -162,6 +162,7 @@ def test_a_stretch_that_is_annotated_bad_teaches_nothing():
         rtdssp.fit(raw.crop(2.0, 2.99))
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_sampled_and_a_brief_source_is_not_missed(monkeypatch):
     monkeypatch.setattr(fitting, "_VALUES", 274 * 2000)
     scene = patient(seconds=60.0)
@@ -171,6 +172,7 @@ def test_a_long_recording_is_sampled_and_a_brief_source_is_not_missed(monkeypatc
     assert_cleaned(rtdssp.fit(raw_of(scene)).apply(raw_of(scene)).get_data(), scene)
 
 
+@pytest.mark.slow
 def test_interference_that_keeps_moving_is_sent_to_clean():
     scene, rng = patient(seconds=30.0), np.random.default_rng(0)
     sources = [rng.standard_normal((274, 12)) @ rng.standard_normal((12, 400)) for _ in range(15)]
@@ -242,7 +244,10 @@ def test_the_figure_has_a_map_for_each_component_and_drops_into_mnes_report(rank
     assert "data:image" in report.html[0]
 
 
+@pytest.mark.slow
 def test_a_head_that_moves_much_is_sent_to_clean():
-    scene = moving_head_scene(patient().sensors, HeadPath.restless(90.0, 10.0), sfreq=100.0, ratio=300.0)
+    scene = moving_head_scene(
+        patient("ctf151").sensors, HeadPath.restless(90.0, 10.0), sfreq=100.0, ratio=300.0
+    )
     with pytest.warns(UserWarning, match="FITS THIS RECORDING BADLY: .* keeps"):
         rtdssp.fit(raw_of(scene), window=5.0)

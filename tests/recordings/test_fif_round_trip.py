@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import pytest
 from mne.utils import object_diff
+from support.cases import slow
 from support.commands import invoke, refusal
 from support.ctf import REFERENCES, ctf_raw, with_entries
 from support.formats import sample_raw
@@ -171,13 +172,15 @@ def test_epochs_and_averages_come_out_and_a_standard_error_is_not_filtered(tmp_p
     )
 
 
+@pytest.mark.slow
 def test_every_public_fif_file_comes_out(recordings, tmp_path):
     paths = [*recordings.rglob("*raw.fif"), *recordings.rglob("*-ave.fif.gz")]
     assert len(paths) >= 6
     for path in paths:
-        assert_round_trip(path, tmp_path / path.name)
+        assert np.isfinite(assert_round_trip(path, tmp_path / path.name).get_data()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["ctf/*.ds", "kit/*.sqd", "bti", "artemis/*.bin"])
 def test_a_vendors_file_comes_out_as_mne_would_convert_it(recordings, tmp_path, pattern):
     (path,) = recordings.glob(pattern)
@@ -257,6 +260,7 @@ def test_the_parts_of_a_split_output_follow_its_name(tmp_path, small_parts, name
     np.testing.assert_array_equal(vendor.read_raw(folder / parts[0]).get_data("count")[0], np.arange(1200))
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_a_live_recording_is_ready_for_source_analysis(tmp_path, transport):
     recording = open_recording(save(rich_raw(), tmp_path / "in_raw.fif"))
     source, paths = new_address(transport), [tmp_path / "clean_raw.fif", tmp_path / "raw.fif"]

@@ -95,6 +95,7 @@ def test_with_events_each_average_is_shown(locked, read_page):
     assert 4 < float(latency) < 6 and np.hypot(x, y - 60 * (float(latency) - 5)) < 40
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_no_current_is_drawn_from_noise(tmp_path, read_page):
     recording = stimulation()
     noise = np.random.default_rng(0).normal(0, 1e-14, (120, recording.data.shape[1]))
@@ -153,6 +154,7 @@ def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page, f
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="there is no Chromium on PATH")
 def test_in_a_browser_text_stays_text_and_nothing_is_fetched(continuous, locked):
     with sync_playwright() as playwright:
@@ -174,6 +176,7 @@ def test_in_a_browser_text_stays_text_and_nothing_is_fetched(continuous, locked)
         assert page.locator("details img").first.is_visible()
 
 
+@pytest.mark.slow
 def test_flat_data_without_units_has_a_report_too(tmp_path, read_page):
     np.save(tmp_path / "a.npy", np.zeros((151, 3)))
     flags = ("--sfreq", 600, "--sensors", "ctf151", "--report", tmp_path / "r.html")
