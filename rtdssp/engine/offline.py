@@ -30,11 +30,15 @@ _BLOCK_VALUES = 2**18  # in a block of samples, so that it stays in the processo
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Cleaned samples (n_channels, n_times), and the filter that cleaned them."""
+    """Cleaned samples, and the filter that cleaned them."""
 
-    cleaned: FloatArray
+    blocks: list[FloatArray]  # (n_channels, n_times) each
     findings: Findings
     bads: dict[int, str]  # the channels that had no say in it, and why
+
+    @property
+    def cleaned(self) -> FloatArray:
+        return self.blocks[0] if len(self.blocks) == 1 else np.hstack(self.blocks)
 
 
 class _Segment(NamedTuple):
@@ -204,7 +208,7 @@ class OfflineDSSP:
                 removed, is_measured = courses[span] @ patterns, found.is_measured[span]
                 removed[: len(fade[span])] += fade[span]
                 np.subtract(block, removed, out=block, where=is_measured.all() or is_measured)
-                yield Piece(block.T, found.findings, found.bads)
+            yield Piece([block.T for _, block in _between(blocks, first, done)], found.findings, found.bads)
 
 
 def _continued(

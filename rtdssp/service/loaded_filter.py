@@ -81,4 +81,4 @@ class LoadedFilter:
         data[placed.picks] = placed.cleaned(data[placed.picks] * factors) / factors
         self.n_cut += self._n_waiting
         self._waiting, self._may_teach, self._gaps, self._n_waiting = [], [], [], 0
-        return [Piece(data, findings, dict.fromkeys(self.marked, MARKED))]
+        return [Piece([data], findings, dict.fromkeys(self.marked, MARKED))]

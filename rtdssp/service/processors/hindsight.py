@@ -111,6 +111,7 @@ class OfflineFilter(Filter):
                 self._keep([])
 
     def _keep(self, pieces: list[Piece]) -> None:
+        pieces = [replace(piece, blocks=[block]) for piece in pieces for block in piece.blocks]
         self._pieces += pieces
         self._n_cleaned += sum(piece.cleaned.shape[1] for piece in pieces)
         for row in [row for row, sample in self._good_from.items() if sample <= self._engine.n_cut]:
