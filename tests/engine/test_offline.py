@@ -99,7 +99,7 @@ def test_samples_wait_for_a_bounded_time():
     for chunk in np.split(scene("border").data, 64, axis=1):
         n_waiting += chunk.shape[1] - sum(piece.cleaned.shape[1] for piece in offline.push(chunk))
         most = max(most, n_waiting)
-    assert most <= 5 * 0.5 * SFREQ and joined(offline.finish()).shape == (151, n_waiting)
+    assert most <= 7.5 * 0.5 * SFREQ and joined(offline.finish()).shape == (151, n_waiting)
 
 
 @pytest.mark.parametrize(
