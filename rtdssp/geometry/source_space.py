@@ -93,7 +93,7 @@ def helmet(sensors: Sensors) -> SourceSpace:
         raise UserError("the sensors do not form a helmet. Use a box, a plane or a file of points instead.")
     centre, radius = sphere
     if is_worn(sensors):
-        return replace(_clear_of_sensors(sensors, under_cap(sensors), centre), is_placed=False)
+        return _clear_of_sensors(sensors, under_cap(sensors), centre)
     gap = _gap(sensors)
     reach = _LONGER * min(_BRAIN_RADIUS, radius - gap)
     offsets = grid([-reach, reach] * 3, reach / (_STEPS // 2 + 1))
