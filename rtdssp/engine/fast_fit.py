@@ -37,7 +37,7 @@ class FastFit:
         start, self._n_pending = self._n_pending, self._n_pending + len(samples)
         high_pass(samples, 1 - self._pole, np.inf, self._low, self._pending[start : self._n_pending])
 
-    def refitted(self, found: Components, n_samples: int, rate: float) -> Components:
+    def refitted(self, found: Components, strong: Components, n_samples: int, rate: float) -> Components:
         """Return ``found``, which stands on ``n_samples``, with patterns that heed the fast evidence.
 
         The background's spectrum moves ``rate`` of the way to what it is now.
@@ -51,13 +51,22 @@ class FastFit:
         self._known, self._responses = found, np.zeros(found.patterns.shape)
         self._sum_pending()
         self._remember()
-        rows = self.memory.factor
+        rows = self._still_known(strong, n_samples)
         if not len(rows) or not len(found):
             return found
         courses, weight = found.filters @ rows.T, n_samples * self._slow_weight()
         gram = courses @ courses.T + weight * np.eye(len(found))
         patterns = np.linalg.solve(gram, courses @ rows + weight * found.patterns)
         return Components(np.where(model.healthy, patterns, found.patterns), found.filters)
+
+    def _still_known(self, strong: Components, n_samples: int) -> FloatArray:
+        """Return the remembered rows that ``strong`` explains. Any other would be fitted into its patterns."""
+        rows, model = self.memory.factor, self._model
+        rest = strong.residual(rows)
+        energies, turns = np.linalg.eigh(rest * model.form.weights @ rest.T)
+        rows = turns.T @ rows
+        by_chance = model.energy + model.density * ((rows @ strong.filters.T) ** 2).sum(axis=1) / n_samples
+        return np.asarray(rows[energies < tuning.PLAINLY * by_chance])
 
     def _sum_pending(self) -> None:
         fast = self._pending[: self._n_pending]

@@ -92,7 +92,10 @@ class Learner:
         found = self.estimator.estimate(evidence)
         if not self._options.given:
             found = self._fast_fit.refitted(
-                found, evidence.n_samples, min(max(evidence.rate, elapsed / self._n_samples), 1)
+                found,
+                self.estimator.strong,
+                evidence.n_samples,
+                min(max(evidence.rate, elapsed / self._n_samples), 1),
             )
         update = self.update_for(found, recent, is_frozen=False)
         return replace(update, doubtful=self._doubtful(means, elapsed))

@@ -11,6 +11,7 @@ from rtdssp.kernels.covariance import add_outer_products, close_block, mirror
 from rtdssp.kernels.subspace import jacobi_svd
 
 _MEMORY = 33.0  # windows: interference is kept for one to two such spans, longer than a stimulator rests
+_MOST_REMEMBERED = 22  # of the 32 components, so that the past leaves room for the present
 
 
 class SlidingCovariance:
@@ -94,7 +95,8 @@ class Memory:
         turns, powers, _ = jacobi_svd(responses @ filters.T)
         active = powers > 3 * n_samples  # times a filter's own noise
         new = turns[active] @ responses / np.sqrt(powers[active, None])
-        self._young, self._old = condensed(np.vstack([self._young, new])), condensed(self._old)
+        self._young = condensed(np.vstack([self._young, new]))[:_MOST_REMEMBERED]
+        self._old = condensed(self._old)[: _MOST_REMEMBERED - len(self._young)]
         self._age += share
         if self._age >= _MEMORY:
             self._young, self._old, self._age = self._young[:0], self._young, 0.0

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import mne
 import pytest
+from support.meg import assert_cleaned
 
 
 @pytest.fixture
@@ -49,3 +50,14 @@ def test_a_brain_in_a_real_ctf_array_at_grade_3_is_left_alone(heads, recordings,
     )
     data = scene.background + scene.signal
     assert 0.97 < heads.share(scene.info, heads.entries.ENTRIES[entry](scene.info, data), data) < 1.03
+
+
+def test_a_low_seizure_is_kept_when_the_head_has_no_position(heads, recordings):
+    (gain,) = heads.seizure_gains(recordings, "no head position", "steady", range(28, 29), 7)
+    assert 0.9 < gain < 1.1
+
+
+def test_a_refresh_under_way_when_a_stimulator_starts_leaves_no_false_spike(heads, recordings):
+    together = import_module("scenes.together")
+    info, scene, _ = together.build(recordings, together.cases(7)[0])
+    assert_cleaned(heads.entries.live(info, scene.data), scene, error=1.0)

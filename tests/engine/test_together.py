@@ -16,6 +16,7 @@ from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.geometry.fields import magnetic_dipole
 from rtdssp.methods.options import Options
 from rtdssp.simulate.head import Head
+from rtdssp.simulate.motion import travelling_magnet
 from rtdssp.simulate.waveforms import band_noise
 
 ARRAY, TIMES = "ctf275", np.arange(3200) / SFREQ
@@ -145,3 +146,29 @@ def test_a_reset_in_the_service_leaves_the_offsets_where_they_were():
     step = error[:, 2600:].mean(axis=1) - error[:, 1000:1600].mean(axis=1)
     assert np.sqrt(np.mean(step**2)) < both.truth.std()
     assert_cleaned(cleaned, both, error=0.6, gain=0.9, after=13.0)
+
+
+def test_a_breathing_magnet_that_also_drifts_leaves_no_drift():
+    quiet = scene(None, sfreq=100.0, seconds=60.0)
+    times, head = np.arange(6000) / 100, Head.inside(quiet.sensors)
+    breath, drift = 0.003 * np.sin(1.7 * times), 3e-6 * times
+    places = np.array([-0.08, 0.04, -0.3]) + np.column_stack([drift, breath, 0 * times])
+    field = travelling_magnet(quiet.sensors, places, np.tile([0.6, 0.0, 0.8], (6000, 1)))
+    field -= field[:, :1]
+    drifting = replace(quiet, interference=field * 100 * head.rms(quiet.signal) / head.rms(field[:, :1000]))
+    assert_cleaned(new_filter(sfreq=100.0).process(drifting.data), drifting, error=0.25, after=20.0)
+
+
+@pytest.mark.slow
+def test_a_burst_of_many_components_spoils_nothing_once_it_is_only_remembered():
+    both, rng = two_implants(), np.random.default_rng(0)
+    data = both.data
+    data[:, BURST] += data.std() * rng.standard_normal((len(data), 14)) @ rng.standard_normal((14, 300))
+    assert_unspoiled("live", ENTRIES["live"](data), after=12.0)
+
+
+def test_a_burst_of_more_components_than_can_be_remembered_leaves_the_filter_working():
+    both, rng = two_implants(), np.random.default_rng(0)
+    data = both.data
+    data[:, BURST] += data.std() * rng.standard_normal((len(data), 40)) @ rng.standard_normal((40, 300))
+    assert_cleaned(ENTRIES["live"](data), both, error=1.0, after=12.0)
