@@ -52,17 +52,19 @@ class Components:
         """Return the same filter in components with orthogonal patterns, the largest first."""
         return self.mix(jacobi_svd(self.patterns)[0])
 
-    def by_activity(self, recent: FloatArray, silence: FloatArray) -> Self:
+    def by_activity(self, recent: FloatArray, silence: FloatArray) -> tuple[Self, FloatArray]:
         """Return the same filter in components uncorrelated in ``recent`` samples, and in ``silence``.
 
-        That is their covariance without interference. A source that is off then has a component to itself.
+        That is their covariance without interference, which is returned too. A source that is off then has a
+        component to itself.
         """
         root = whitener(silence)
         if len(root) < len(self):
-            return self
+            return self, silence
         turns = jacobi_svd(root @ self.filters @ recent.T)[0] @ root
         turns /= np.linalg.norm(turns, axis=1, keepdims=True)
-        return type(self)(np.asarray(np.linalg.solve(turns.T, self.patterns)), turns @ self.filters)
+        patterns = np.asarray(np.linalg.solve(turns.T, self.patterns))
+        return type(self)(patterns, turns @ self.filters), turns @ silence @ turns.T
 
     def energies(self, weights: BoolArray | FloatArray) -> FloatArray:
         return self.patterns**2 @ weights

@@ -98,7 +98,7 @@ def burst_envelope(removed: Components, samples: FloatArray) -> FloatArray | Non
 
 def gated(removed: Components, samples: FloatArray, model: Model) -> tuple[Components, FloatArray]:
     """Return the same filter, and each component's gain over time: zero where it reads only background."""
-    silences, turns = np.linalg.eigh(model.noise_in(removed.filters) + model.brain_in(removed.filters))
+    silences, turns = np.linalg.eigh(model.silence(removed.filters))
     removed = removed.mix(turns.T)
     power = smoothed(from_rest(samples @ removed.filters.T) ** 2, len(samples) / _STRETCHES)
     return removed, np.maximum(1 - 2 * silences / (power + TINY), 0)

@@ -31,19 +31,19 @@ class Form:
         #: Each channel's relative noise as an amplitude, or 0 if it has no say.
         self.spreads = (weights > 0) / (self._roots + TINY)
         #: The brain's principal directions, strongest first: their powers, and filters that read them.
-        self.powers, self._axes = self._principal(subspace.brain, tuning.PLAINLY * tuning.MOST_ACTIVITY)
-        self.readers = self._axes * self._roots
+        self.powers, axes = self._principal(subspace.brain, tuning.PLAINLY * tuning.MOST_ACTIVITY)
+        self.readers = axes * self._roots
         self.not_brain = self.precision(1 / tuning.NOT_BRAIN)
 
     def precision(self, activity: float) -> Precision:
         """Return the inverse covariance of the noise, plus a brain that has ``activity`` times its power."""
         powers = self.powers * activity
         powers = powers[: max(int((powers > _UNHEARD).sum()), 1)]
-        return Precision(self.weights, self.readers[: len(powers)] * np.sqrt(powers / (1 + powers))[:, None])
+        return Precision(self.weights, self.readers[: len(powers)], powers / (1 + powers))
 
     def through_brain(self, filters: FloatArray) -> FloatArray:
         """Return rows whose products are the covariance that a brain of unit power gives these filters."""
-        return np.asarray(filters * self.spreads @ self._axes.T * np.sqrt(self.powers))
+        return np.asarray(filters * self.spreads**2 @ self.readers.T * np.sqrt(self.powers))
 
     @cached_property
     def allowance(self) -> Allowance:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtdssp.arrays import TINY, BoolArray, FloatArray
+from rtdssp.arrays import TINY, BoolArray, FloatArray, IntArray
 from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
 from rtdssp.engine.denoiser import Denoiser, Design
 from rtdssp.engine.doubts import BRAIN_PERIOD, DOUBTFUL, chance_losses
+from rtdssp.engine.estimate import Estimator
 from rtdssp.engine.fast_fit import FastFit
 from rtdssp.engine.model import Evidence, Model
 from rtdssp.engine.paper import estimator_for
@@ -81,16 +82,16 @@ class Learner:
         """
         elapsed, self._n_measured = self._n_samples - self._n_measured, self._n_samples
         count = self._n_samples // self._mean_length
-        means = self._means.take(np.arange(max(count - _N_MEANS + 1, 0), count), axis=0, mode="wrap")
+        means = np.arange(max(count - _N_MEANS + 1, 0), count) % _N_MEANS  # their rows, oldest first
         latest = means[-max(elapsed // self._mean_length, 2) :]
         evidence = Evidence(
             self.window.total(), self.window.n_samples, recent[len(recent) - min(n_new, len(recent)) :],
-            latest[:: max(-(-len(latest) // tuning.N_RECENT), 1)], self._mean_length,
+            self._means[latest[:: max(-(-len(latest) // tuning.N_RECENT), 1)]], self._mean_length,
             elapsed / self._rate / tuning.BACKGROUND_TIME, self.memory.factor, hints,
         )  # fmt: skip
         self._denoiser.add(bands)
         found = self.estimator.estimate(evidence)
-        if not self._options.given:
+        if isinstance(self.estimator, Estimator):
             found = self._fast_fit.refitted(
                 found,
                 self.estimator.strong,
@@ -106,12 +107,10 @@ class Learner:
         is_adaptive = not (is_frozen or self._options.given or self._options.rank is not None)
         if not self._options.given:
             removed = model.readers(removed.patterns, spared, tuning.STRICT)
+        silence = model.silence(removed.filters)
         if is_adaptive and len(removed) > 1 and len(recent):
-            removed = removed.by_activity(
-                recent, model.noise_in(removed.filters) + model.brain_in(removed.filters)
-            )
+            removed, silence = removed.by_activity(recent, silence)
         quiet = model.readers(removed.patterns, spared, tuning.QUIET) if is_adaptive else removed
-        silence = (model.noise_in(removed.filters) + model.brain_in(removed.filters)).diagonal()
         power = ((recent @ removed.filters.T) ** 2).mean(axis=0) if len(recent) else np.ones(len(removed))
         outside = model.form.not_brain(removed.patterns)
         basis, usual = whitener(outside @ removed.patterns.T) @ outside, None
@@ -126,7 +125,16 @@ class Learner:
         split = np.arange(min(len(removed), MOST_SPLIT) * is_adaptive)
         design = self._denoiser.design(removed.pick(split), to_quiet[split])
         return Update(
-            removed, copy(model), is_adaptive, n_samples, to_quiet, silence, power, basis, design, usual
+            removed,
+            copy(model),
+            is_adaptive,
+            n_samples,
+            to_quiet,
+            silence.diagonal(),
+            power,
+            basis,
+            design,
+            usual,
         )
 
     def reweigh(self) -> None:
@@ -147,12 +155,12 @@ class Learner:
         self.model.renew(healthy)
         return self.model.readers(patterns, self.estimator.spared, tuning.STRICT)
 
-    def _doubtful(self, means: FloatArray, n_new: int) -> Stretches:
+    def _doubtful(self, means: IntArray, n_new: int) -> Stretches:
         """Return where, in the last ``n_new`` samples, the fit has taken too much signal along."""
         n_fitted, step = self.window.n_samples / self._mean_length, self._mean_length / self._rate
         if not (len(self.removed) and len(means)):
             return ()
-        courses = means[-int(n_fitted + 1) :] @ self.removed.filters.T / np.sqrt(n_fitted)
+        courses = (self._means @ self.removed.filters.T)[means[-int(n_fitted + 1) :]] / np.sqrt(n_fitted)
         losses = chance_losses(courses, BRAIN_PERIOD / step)[-(n_new // self._mean_length + 1) :]
         return stretches_of(losses > DOUBTFUL, -len(losses) * step, step)
 
@@ -162,7 +170,7 @@ class Learner:
             filters = self.removed.filters
             responses, count = self.window.times_oldest(filters)
             if count:
-                noise = (self.model.noise_in(filters) + self.model.brain_in(filters)).diagonal() + TINY
+                noise = self.model.silence(filters).diagonal() + TINY
                 self.memory.absorb(filters, responses, noise, count, count / self._window_length)
                 self._correct_memory(noise)
         self.window.close_block()

@@ -109,6 +109,10 @@ class Model:
             self.level * rows @ rows.T + tuning.GAIN_ERROR**2 * self.noise_in(filters)
         )
 
+    def silence(self, filters: FloatArray) -> FloatArray:
+        """Return the same for the whole background: what the filters read while no interference is on."""
+        return self.noise_in(filters) + self.brain_in(filters)
+
     def too_noisy(self) -> list[int]:
         limit = tuning.TOO_NOISY * self._typical + tuning.PLAINLY * self.activity * self.level
         noisy = np.flatnonzero(self.noise > limit).tolist()
@@ -146,10 +150,11 @@ class Model:
         rows = np.vstack([_centred(evidence.samples), _centred(evidence.means) * evidence.mean_length**0.5])
         powers = (rows[:count] ** 2).mean(axis=0)
         floors = tuning.FLOOR * np.maximum(powers, _EVEN_FLOOR * _median(powers[healthy])) + TINY
-        errors = np.split(self._unpredicted(rows, strong.patterns) ** 2, [count])
+        background = self.background
+        errors = np.split(self._unpredicted(rows, background, strong.patterns) ** 2, [count])
         own, slow = (_variances(part, healthy) + floors for part in errors)
         ratio = _median((slow / own)[healthy])
-        own *= np.maximum(self.background.diagonal / (form.weights + TINY), 0.5)  # the rest is the brain's
+        own *= np.maximum(background.diagonal / (form.weights + TINY), 0.5)  # the rest is the brain's
         # The strong components were fitted to these very samples, and have taken some of the noise.
         own /= max(1 - len(strong) * self.correlation_time / evidence.n_samples, 1 / 3)
         energies = strong.residual(rows) ** 2 @ form.weights + floors @ form.weights
@@ -170,10 +175,10 @@ class Model:
         self.energy, self.density = max(self.energy, least), max(self.density, least)
         self.activity = max(brain / self.level, 1 / tuning.MOST_ACTIVITY)
 
-    def _unpredicted(self, rows: FloatArray, patterns: FloatArray) -> FloatArray:
+    def _unpredicted(self, rows: FloatArray, background: Precision, patterns: FloatArray) -> FloatArray:
         """Return what the other channels cannot predict of each one, given the brain and these patterns."""
         patterns, left_out = patterns / self.level**0.5, ~self.healthy
-        precision = self.background.widened(patterns)
+        precision = background.widened(patterns)
         weighted = precision(rows)
         errors = weighted / (precision.diagonal + tuning.FLOOR * precision.weights + TINY)
         if left_out.any():

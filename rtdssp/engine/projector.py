@@ -22,6 +22,7 @@ _SILENCE = 0.3  # of its filter's noise: the power at which a component has fade
 _NOISE_CORNER = 30.0  # Hz: below it a time course keeps its filter's noise, which counts as silence too
 _ONE_SIDED = 0.95  # share of a channel's errors that have one sign, if it has jumped
 _CEILING = 1e12  # times the usual amplitude: a larger number is no measurement
+_NO_SINGLES, _NO_DOUBLES = np.empty((0, 0), np.float32), np.empty((0, 0))
 
 
 class Projector:
@@ -63,11 +64,12 @@ class Projector:
         state["ceiling"], state["restart"] = np.finfo(np.float32).max, 1
         state["usual_energy"] = state["open_gate"] = 1 / TINY  # the guard sleeps until the levels are known
 
-    def run(self, samples: np.ndarray, out: np.ndarray, start: int, teaching: bool) -> tuple[int, int]:
-        """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop."""
+    def run(self, samples: np.ndarray, start: int, teaching: bool) -> tuple[int, int]:
+        """Clean ``samples[start:]`` in place. Return the next sample's index and the reason to stop."""
         self._state["teaching"], form = teaching, self.model.form
+        singles, doubles = (samples, _NO_DOUBLES) if samples.itemsize == 4 else (_NO_SINGLES, samples)
         return project(
-            samples, out, start, self._states, self._channels, self._vectors, self._components,
+            singles, doubles, start, self._states, self._channels, self._vectors, self._components,
             form.not_brain.factor, form.allowance.only_brain, self._stage, self._recent,
             self._lows, self._bands, self._weights, self._overlaps, self._band_samples,
         )  # fmt: skip

@@ -109,20 +109,17 @@ class StreamingDSSP:
                 f"a chunk must hold real numbers in the shape ({len(self._names)} channels, n_times), "
                 f"not {chunk.dtype} in {chunk.shape}."
             )
-        samples = np.ascontiguousarray(chunk.T, dtype=np.float32 if chunk.dtype == np.float32 else np.float64)
-        out = np.empty_like(samples)
-        samples = samples.view()
-        samples.flags.writeable = False  # one compiled signature then serves every input
+        samples = np.array(chunk.T, np.float32 if chunk.dtype == np.float32 else np.float64, order="C")
         position, first = 0, self._doubts.n_given
         while True:
-            position, reason = self._projector.run(samples, out, position, self._teaching)
+            position, reason = self._projector.run(samples, position, self._teaching)
             self._doubts.n_given = first + position
             if reason == projection.DONE:
                 break
             self._attend(reason, samples, position)
         if self._doubts.now >= self._next_look:
             self._warn_of_loss()
-        return out.T
+        return samples.T
 
     @property
     def rank(self) -> int:
@@ -412,5 +409,4 @@ def warm_up() -> None:
         (size, 1)
     ) * rng.standard_normal(3 * size)
     stream._next_look = np.inf
-    for chunk in (data, data.astype(np.float32)):
-        stream.process(chunk)
+    stream.process(data)

@@ -30,35 +30,47 @@ class Precision:
     """The inverse of a covariance of noise plus sources, as ``diag(weights) - factor.T @ factor``.
 
     The factor has as many rows as the source space has independent fields, so that no work on a large array
-    is cubic in its channels. Channels that are left out have zero weight.
+    is cubic in its channels. Channels that are left out have zero weight. The factor is never copied
+    together unless it is asked for: it is the ``narrower`` one's, and then ``rows`` with these ``shares``.
     """
 
     weights: FloatArray
-    factor: FloatArray
+    rows: FloatArray
+    shares: FloatArray | float = 1.0
+    narrower: "Precision | None" = None
 
     def widened(self, patterns: FloatArray) -> Self:
         """Return the inverse of the covariance plus ``patterns.T @ patterns``, by Woodbury's identity."""
         weighted = self(patterns)
         powers, turns = np.linalg.eigh(weighted @ patterns.T)
-        rows = (turns / np.sqrt(1 + np.maximum(powers, _ROUNDING * powers.max(initial=0)))).T @ weighted
-        return type(self)(self.weights, np.vstack([self.factor, rows]))
+        shares = 1 / (1 + np.maximum(powers, _ROUNDING * powers.max(initial=0)))
+        return type(self)(self.weights, turns.T @ weighted, shares, self)
+
+    @cached_property
+    def factor(self) -> FloatArray:
+        own = self.rows * np.sqrt(np.reshape(self.shares, (-1, 1)))
+        return np.vstack([self.narrower.factor, own]) if self.narrower else own
 
     @cached_property
     def diagonal(self) -> FloatArray:
-        return np.maximum(self.weights - np.einsum("ki,ki->i", self.factor, self.factor), 0)
+        own = np.broadcast_to(self.shares, len(self.rows)) @ self.rows**2
+        return np.maximum((self.narrower.diagonal if self.narrower else self.weights) - own, 0)
 
     def __call__(self, rows: FloatArray) -> FloatArray:
         """Return ``rows`` times the matrix."""
-        return rows * self.weights - (self.factor @ rows.T).T @ self.factor
+        own = (rows @ self.rows.T * self.shares) @ self.rows
+        return (self.narrower(rows) if self.narrower else rows * self.weights) - own
 
     def energies(self, rows: FloatArray) -> FloatArray:
         """Return the diagonal of ``gram``."""
-        return np.asarray(rows**2 @ self.weights - ((self.factor @ rows.T) ** 2).sum(axis=0))
+        own = ((rows @ self.rows.T) ** 2 * self.shares).sum(axis=1)
+        return np.asarray((self.narrower.energies(rows) if self.narrower else rows**2 @ self.weights) - own)
 
     def gram(self, rows: FloatArray) -> FloatArray:
         """Return ``rows`` times the matrix times ``rows.T``."""
-        inside = self.factor @ rows.T
-        return (rows * self.weights) @ rows.T - inside.T @ inside
+        inside = rows @ self.rows.T
+        whole = self.narrower.gram(rows) if self.narrower else (rows * self.weights) @ rows.T
+        return np.asarray(whole - (inside * self.shares) @ inside.T)
 
 
 class SignalSubspace:

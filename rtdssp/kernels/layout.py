@@ -9,8 +9,9 @@ GATE = 3.5  # times the usual energy: the guard examines larger samples, since a
 FAULT_HITS = 4  # samples that a channel may spoil between refreshes before it is left out
 MOST_CLIPPED = 2  # channels: a sample with more teaches nothing
 
-# Rows of ``channels`` (n_rows, n_channels). Past the first two, values are in scaled units.
+# Rows of ``channels`` (n_rows, n_channels). Past the first three, values are in scaled units.
 (
+    SAMPLE,  # as it came, and then as it leaves
     SCALE,
     UNSCALE,  # 1 / SCALE, or 0 for a channel that passes through
     WORKING,  # 1 for a channel whose samples enter the window, else 0
@@ -19,7 +20,7 @@ MOST_CLIPPED = 2  # channels: a sample with more teaches nothing
     TRAVEL,  # how far it has followed the input
     HELD,  # what was removed from that mean
     FADE,  # the step left by the last refresh, on its way to zero
-    LATEST,  # the sample,
+    LATEST,  # the scaled sample,
     CENTRED,  # the same less the centre,
     CLEANED,  # and less the interference
     OUTSIDE,  # the part of that which no brain and no known pattern makes,
@@ -40,7 +41,7 @@ MOST_CLIPPED = 2  # channels: a sample with more teaches nothing
     SUM_CENTRED,
     SUM_CLEANED,
     CHANNEL_ROWS,
-) = range(29)
+) = range(30)
 
 # Planes of ``vectors`` (n_planes, n_slots, n_channels). The guard's slots follow the estimated components.
 # STRICT plus TO_QUIET is the quiet filter. KNOWN_OUTSIDE spans the patterns' parts that no brain makes.

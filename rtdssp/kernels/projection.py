@@ -25,8 +25,8 @@ _GATE_STEP = 1.2  # times a spike's energy, to which the gate rises: it bounds t
 
 @kernel
 def project(
-    samples: np.ndarray,
-    out: np.ndarray,
+    singles: np.ndarray,
+    doubles: np.ndarray,
     start: int,
     states: np.ndarray,
     channels: FloatArray,
@@ -42,18 +42,25 @@ def project(
     overlaps: FloatArray,
     band_samples: FloatArray,
 ) -> tuple[int, int]:
-    """Clean ``samples[start:]`` into ``out``. Return the next sample's index and the reason to stop.
+    """Clean the samples from ``start`` on, in place. Return the next sample's index and the reason to stop.
 
+    They are in single or in double precision, and the other array is empty: one signature compiles sooner.
     It pauses when ``state.due`` samples have been cleaned, or the stage is full.
     """
-    state, n = states[0], samples.shape[1]
+    state, n = states[0], channels.shape[1]
     ceiling, fade_rate, n_working = state.ceiling, state.fade_rate, 0.0
     for i in range(n):
         n_working += channels[at.WORKING, i]
-    for t in range(start, len(samples)):
+    for t in range(start, len(singles) + len(doubles)):
+        if len(singles):
+            for i in range(n):
+                channels[at.SAMPLE, i] = singles[t, i]
+        else:
+            for i in range(n):
+                channels[at.SAMPLE, i] = doubles[t, i]
         broken, zeros, repeats = 0.0, 0.0, 0.0
         for i in range(n):
-            value, weight = samples[t, i] * channels[at.SCALE, i], channels[at.WORKING, i]
+            value, weight = channels[at.SAMPLE, i] * channels[at.SCALE, i], channels[at.WORKING, i]
             broken += 0.0 if abs(value) < ceiling else weight
             zeros += weight if value == 0 else 0.0
             repeats += weight if value == channels[at.LATEST, i] else 0.0
@@ -61,8 +68,6 @@ def project(
         # Most channels missing is a dropout, unless it lasts and the rest go on.
         state.n_dropped = state.n_dropped + 1 if 2 * broken > n_working else 0
         if 0 < state.n_dropped < state.second or max(broken, zeros) == n_working:
-            for i in range(n):
-                out[t, i] = samples[t, i]
             continue
         if broken > 0 and not _bridged(states, channels, broken):
             channels[at.LATEST, :] = np.nan
@@ -88,7 +93,7 @@ def project(
                 break
             # A slight error gets more time: metal beside one sensor starts so, until others show it.
             hits = at.FAULT_HITS if energy > _GROSS * state.usual_energy else state.slight_hits
-            if found == MENDED and channels[at.HITS].max() >= hits and not is_clipped:
+            if found == MENDED and _most_hits(channels) >= hits and not is_clipped:
                 reason = FAULT
         state.last_energy = energy
         state.open_gate += state.gate_rate * (at.GATE * state.usual_energy - state.open_gate)
@@ -113,7 +118,13 @@ def project(
                 + channels[at.HELD, i]
                 + channels[at.FADE, i]
             )
-            out[t, i] = samples[t, i] - removed * channels[at.UNSCALE, i]
+            channels[at.SAMPLE, i] -= removed * channels[at.UNSCALE, i]
+        if len(singles):
+            for i in range(n):
+                singles[t, i] = channels[at.SAMPLE, i]
+        else:
+            for i in range(n):
+                doubles[t, i] = channels[at.SAMPLE, i]
         if n_working < n:  # a channel that is left out has read 0; the window gets its share of interference
             for i in range(n):
                 if channels[at.WORKING, i] == 0:
@@ -127,7 +138,15 @@ def project(
                 reason = reason or STALE
         if reason != DONE or state.n_samples >= state.due or state.n_staged == len(staged):
             return t + 1, reason or PAUSE
-    return len(samples), DONE
+    return len(singles) + len(doubles), DONE
+
+
+@inline_kernel
+def _most_hits(channels: FloatArray) -> float:
+    most = 0.0
+    for i in range(channels.shape[1]):
+        most = max(most, channels[at.HITS, i])
+    return most
 
 
 @kernel
