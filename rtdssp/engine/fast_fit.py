@@ -60,7 +60,7 @@ class FastFit:
         return Components(np.where(model.healthy, patterns, found.patterns), found.filters)
 
     def _still_known(self, strong: Components, n_samples: int) -> FloatArray:
-        """Return the remembered rows that ``strong`` explains. Any other would be fitted into its patterns."""
+        """Return the remembered rows that ``strong`` explains. Any other would spoil its patterns."""
         rows, model = self.memory.factor, self._model
         rest = strong.residual(rows)
         energies, turns = np.linalg.eigh(rest * model.form.weights @ rest.T)

@@ -9,9 +9,8 @@ from scipy.linalg import eigh
 
 from rtdssp.arrays import TINY, FloatArray
 from rtdssp.engine import tuning
-from rtdssp.geometry.subspace import OUTER_LEVEL, Fields, Precision, SignalSubspace
+from rtdssp.geometry.subspace import OUTER_LEVEL, UNHEARD, Fields, Precision, SignalSubspace
 
-_UNHEARD = 0.02  # of the noise: weaker directions are left out, for speed
 _LEAST_CHANNELS = 20  # fewer have no outside to speak of, whatever the ratios say
 
 
@@ -38,7 +37,7 @@ class Form:
     def precision(self, activity: float) -> Precision:
         """Return the inverse covariance of the noise, plus a brain that has ``activity`` times its power."""
         powers = self.powers * activity
-        powers = powers[: max(int((powers > _UNHEARD).sum()), 1)]
+        powers = powers[: max(int((powers > UNHEARD).sum()), 1)]
         return Precision(self.weights, self.readers[: len(powers)], powers / (1 + powers))
 
     def through_brain(self, filters: FloatArray) -> FloatArray:
@@ -96,7 +95,7 @@ class Form:
         """Return the eigenvalues, of mean 1, and eigenvectors that are heard at ``level`` times the noise."""
         root = fields.heard(self.weights, level) * self._roots
         powers, turns = eigh(root @ root.T, driver="evd", check_finite=False)
-        powers, turns = np.maximum(powers[::-1], _UNHEARD / 2), turns.T[::-1]
+        powers, turns = np.maximum(powers[::-1], UNHEARD / 2), turns.T[::-1]
         return powers / level, (turns / np.sqrt(powers)[:, None]) @ root
 
 

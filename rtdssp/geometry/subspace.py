@@ -18,7 +18,7 @@ OUTER_LEVEL = (
 _RIM = 0.2  # its power over the source space's
 _TYLER_ROUNDS = 4
 _NEGLIGIBLE = 1e-7  # of a channel's power: a Gram matrix is factored down to this
-_UNHEARD = 0.02  # of the noise: weaker fields are left out, for speed
+UNHEARD = 0.02  # of the noise: weaker fields are left out, for speed
 _N_PROBES = 500
 _LIKENESS = 0.25  # share of a pattern that a place's field must explain
 _GROUP_GAP = 2.5
@@ -164,7 +164,7 @@ class Fields:
         """Return the root at ``level`` times the noise ``1 / weights``, less what is lost in that noise."""
         powers = self.root**2 @ weights
         factor = level * np.count_nonzero(weights) / (powers.sum() + TINY)
-        return self.root[: max(int((factor * powers > _UNHEARD).sum()), 1)] * np.sqrt(factor)
+        return self.root[: max(int((factor * powers > UNHEARD).sum()), 1)] * np.sqrt(factor)
 
 
 def _explained(fields: NDArray[np.float32], patterns: FloatArray, weights: FloatArray) -> FloatArray:
