@@ -1,10 +1,9 @@
 """What the filter costs, beside bare BLAS and the textbook's two SVDs, all in one run.
 
 Blocks hold 10 ms. Costs are those of one thread that both cleans and learns, so they are the total CPU.
-Targets: at most 2 times bare BLAS at 275 channels and 1.2 kHz, and 1.5 times at 120 channels and 40 kHz.
-At least 4 times real time at 1,000 channels and 10 kHz. Faster than real time at 3,000 channels and 1 kHz,
-with no block held over 50 ms after the first second, when the filter learns in a second thread as the
-service's does. That figure needs two free cores.
+Targets: at most 1.5 times bare BLAS at 275 channels and 1.2 kHz, and 1.2 times at 120 channels and 40 kHz.
+At least 4 times real time on the large arrays. At 3,000 channels no block is held over 20 ms after the first
+second, when the filter learns in a second thread as the service's does. That figure needs two free cores.
 """
 
 import argparse
@@ -13,7 +12,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from live_rig import ARRAYS, CHUNK, Workload
+from live_rig import ARRAYS, CHUNK, Workload, sensors_of
 from scipy.linalg import svd
 from scipy.linalg.blas import dgemm, dsyrk
 from threadpoolctl import threadpool_limits
@@ -21,15 +20,13 @@ from threadpoolctl import threadpool_limits
 from rtdssp import StreamingDSSP, make_leadfield
 from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.geometry.model import leadfield_of
-from rtdssp.geometry.sensors import Sensors
 from rtdssp.geometry.source_space import fitted
-from rtdssp.simulate.arrays import helmet_directions
 from rtdssp.simulate.meg import meg_scene
 
 WINDOW = 10.0
-OVER_BARE = {"ctf275": 2.0, "msg120": 1.5}  # the most CPU, over bare BLAS
+OVER_BARE = {"ctf275": 1.5, "msg120": 1.2}  # the most CPU, over bare BLAS
 #: For each number of channels: the sampling rate, the least speed over real time, and the longest hold in s.
-LARGE = {1000: (10_000.0, 4.0, np.inf), 3000: (1000.0, 1.0, 0.05)}
+LARGE = {1000: (10_000.0, 4.0, np.inf), 3000: (1000.0, 4.0, 0.02)}
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -103,8 +100,7 @@ def report(array: str, duration: int) -> bool:
 
 def large_workload(n_channels: int, sfreq: float) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return a dense helmet's lead field, and two seconds of a brain under six interfering components."""
-    directions, rng = helmet_directions(n_channels), np.random.default_rng(0)
-    dense = Sensors.from_points([str(number) for number in range(n_channels)], 0.11 * directions, directions)
+    dense, rng = sensors_of(f"helmet{n_channels}"), np.random.default_rng(0)
     data = meg_scene(None, dense, sfreq=sfreq, seconds=2.0).data
     data += 40 * data.std() * rng.standard_normal((n_channels, 6)) @ rng.standard_normal((6, data.shape[1]))
     return leadfield_of(dense, fitted(dense)), np.split(np.asfortranarray(data), round(2 / CHUNK), axis=1)

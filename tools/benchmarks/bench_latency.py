@@ -1,7 +1,8 @@
 """Delay from sender to receiver through the service, beside a relay that only forwards.
 
 Target: the service loses no sample, and adds at most 0.6 ms to the median and 1.5 ms to the 99th percentile.
-At 40 kHz it may add 1 ms and 2 ms.
+At 40 kHz it may add 1 ms and 2 ms, and at 160 channels 0.4 ms and 1 ms.
+At 1,000 channels and 10 kHz it must only keep up.
 With a FieldTrip buffer it adds no more than with the slower of the others, to within 0.2 ms at the median.
 The sender, the relay or service, and the receiver are three processes on loopback. Blocks hold 10 ms.
 """
@@ -16,7 +17,7 @@ from ctypes import c_double
 import numpy as np
 import pylsl
 import zmq
-from live_rig import ARRAYS, child, new_address, receive, scratch, send, service
+from live_rig import RATES, child, new_address, receive, scratch, send, service
 from pylsl.util import LostError
 
 from rtdssp.streams.address import parse_host_port
@@ -25,7 +26,13 @@ from rtdssp.streams.fieldtrip.protocol import NEVER
 from rtdssp.streams.fieldtrip.server import Server
 
 #: Milliseconds added to the median and to the 99th percentile.
-TARGETS = {"ctf275": (0.6, 1.5), "neuromag306": (0.6, 1.5), "msg120": (1.0, 2.0)}
+TARGETS = {
+    "ctf275": (0.6, 1.5),
+    "neuromag306": (0.6, 1.5),
+    "msg120": (1.0, 2.0),
+    "helmet160": (0.4, 1.0),
+    "helmet1000": (np.inf, np.inf),
+}
 SCATTER = 0.2  # milliseconds by which two medians may differ and count as equal
 
 
@@ -91,19 +98,19 @@ def measure(array: str, transport: str, seconds: int, cleaning: bool) -> tuple[n
     middle = service(source, out) if cleaning else child(RELAYS[transport], source, out)
     with middle, child(send, array, seconds, source, started):
         n_received, delays = receive(out, seconds, started)
-    return 1e3 * np.percentile(delays, (50, 99)), round(seconds * ARRAYS[array]) - n_received
+    return 1e3 * np.percentile(delays, (50, 99)), round(seconds * RATES[array]) - n_received
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=20, help="of data in each run (default: 20)")
-    parser.add_argument("--array", choices=ARRAYS, action="append", help="default: all")
+    parser.add_argument("--array", choices=RATES, action="append", help="default: all")
     parser.add_argument("--transport", choices=RELAYS, action="append", help="default: all")
     options = parser.parse_args()
     print(f"{'ms: median / 99 %':31}{'bare relay':>15}{'service':>15}{'added':>15}{'lost':>8}")
     missed = False
     with scratch():
-        for array in options.array or ARRAYS:
+        for array in options.array or RATES:
             medians = []
             for transport in (name for name in RELAYS if name in (options.transport or RELAYS)):
                 bare, _ = measure(array, transport, options.seconds, cleaning=False)
@@ -116,7 +123,7 @@ def main() -> int:
                 cells = "".join(
                     f"{f'{median:.2f} / {p99:.2f}':>15}" for median, p99 in (bare, full, full - bare)
                 )
-                label = f"{array}, {ARRAYS[array]:g} Hz, {transport}"
+                label = f"{array}, {RATES[array]:g} Hz, {transport}"
                 print(f"{label:31}{cells}{lost:8}  {'met' if met else 'MISSED'}", flush=True)
     return int(missed)
 

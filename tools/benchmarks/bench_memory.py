@@ -1,6 +1,7 @@
 """Peak memory of `clean` and `replay` on a FIF file, and on one ten times as long. Needs psutil.
 
 Target: it grows by less than 20 %. The recording is a simulated scene, repeated.
+And `rtdssp.clean` on 500 epochs takes at most 1.3 times their size, its output included.
 """
 
 import argparse
@@ -8,13 +9,16 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 
+import mne
 import psutil
 
+import rtdssp
 from rtdssp.recordings.readers import open_recording
 from rtdssp.recordings.sinks import whole_file
 from rtdssp.streams.address import parse_address
@@ -22,7 +26,7 @@ from rtdssp.streams.endpoints import open_source
 from rtdssp.streams.loopback import free_port
 
 COMMAND = (sys.executable, "-m", "rtdssp")
-GROWTH = 1.2
+GROWTH, OVER_EPOCHS = 1.2, 1.3
 QUIET = subprocess.DEVNULL
 
 
@@ -77,6 +81,17 @@ def replay(path: Path) -> float:
         subscriber.join()
 
 
+def epochs(path: Path) -> float:
+    """Return the most that cleaning 500 epochs of a second allocates, over their own size."""
+    with mne.use_log_level("error"):
+        once = mne.make_fixed_length_epochs(mne.io.read_raw_fif(path), 1.0, preload=True)
+        trials = mne.EpochsArray(once.get_data().take(range(500), axis=0, mode="wrap"), once.info)
+        rtdssp.clean(trials[:2])  # loads the kernels
+        tracemalloc.start()
+        rtdssp.clean(trials)
+    return tracemalloc.get_traced_memory()[1] / trials.get_data(copy=False).nbytes
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=20, help="of the shorter file (default: 20)")
@@ -95,6 +110,8 @@ def main() -> int:
                 f"{10 * seconds} s ({second / first - 1:+.0%}): {'met' if results[-1] else 'MISSED'}",
                 flush=True,
             )
+        results.append((ratio := epochs(short)) <= OVER_EPOCHS)
+        print(f"500 epochs: {ratio:.2f} times their size: {'met' if results[-1] else 'MISSED'}")
     return int(not all(results))
 
 

@@ -23,7 +23,7 @@ from rtdssp.geometry.builtin import builtin_sensors
 from rtdssp.geometry.source_space import fit_sphere
 from rtdssp.simulate.meg import meg_scene
 
-SPEED_UP = 3.0
+SPEED_UP = 12.0
 SENSORS = builtin_sensors("neuromag306")
 SCENE_SECONDS = 30
 TSSS = """
@@ -94,6 +94,7 @@ def main() -> int:
             print(f"MNE {mne.__version__} tSSS: {theirs:.1f} s and {their_peak:.0f} MB")
             ratio = theirs / elapsed
             met.append(verdict(f"{ratio:.2f} times as fast (aim: at least {SPEED_UP:g})", ratio >= SPEED_UP))
+            met.append(verdict("in no more memory", peak <= their_peak))
         if arguments.only != "speed":
             repeat(scene, long, 10 * repeats)
             longer = ours(long, flags)[1]

@@ -19,12 +19,14 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import mne
 import numpy as np
 from papers.page import refreshed, table
+from scenes import headline
 from scenes.parts import Job, jobs
 from scenes.rows import Row
 from threadpoolctl import threadpool_limits
 
 BASELINE = Path(__file__).parents[1] / "scenes" / "baseline.csv"
 PAGE = Path(__file__).parents[2] / "docs" / "quality.md"
+README = PAGE.parents[1] / "README.md"
 CLIFF, LEAST_GAIN = 6.0, 0.9
 SHOWN = ("dssp", "offline", "live", "paper")
 BAD_ERROR, GOOD_ERROR = 2.0, 1.0
@@ -84,7 +86,11 @@ def summaries(rows: list[Row], before: list[Row], key: Callable[[Row], tuple[str
 
 def worst(rows: list[Row], before: list[Row], badness: Callable[[Row], float], count: int) -> str:
     old = {row[:4]: f"{row.ratio:.3g}, {row.gain:.2f}" for row in before}
-    ours = sorted((row for row in rows if row.entry not in ("paper", "bare")), key=badness, reverse=True)
+    ours = sorted(
+        (row for row in rows if row.entry not in ("paper", "bare", *headline.RIVALS)),
+        key=badness,
+        reverse=True,
+    )
     lines = (
         [*row[:4], f"{row.ratio:.3g}", f"{row.gain:.2f}", row.told, old.get(row[:4], "")]
         for row in ours[:count]
@@ -118,7 +124,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--save", type=Path, help="a CSV file to append every row to")
     parser.add_argument("--load", type=Path, help="take the rows from such a file, and run nothing")
-    parser.add_argument("--write", action="store_true", help="put the results into docs/quality.md")
+    parser.add_argument(
+        "--write", action="store_true", help="put the results into docs/quality.md and the README"
+    )
     arguments = parser.parse_args()
     seed, rows = FRESH_SEED if arguments.confirm else TUNING_SEED, []
     chosen = [
@@ -142,6 +150,10 @@ def main() -> None:
             "warnings": warned([row for row in ours if row.entry != "paper"]),
         }
         PAGE.write_text(refreshed(PAGE.read_text(encoding="utf-8"), tables), encoding="utf-8")
+        text = refreshed(README.read_text(encoding="utf-8"), {"headline": headline.summary(rows)})
+        README.write_text(text, encoding="utf-8")
+        mne.set_log_level("ERROR")
+        headline.picture(arguments.data, seed, PAGE.with_name("figures") / "before-after.png")
     print(worst(rows, before, lambda row: -row.gain, arguments.worst), end="\n\n")
     print(worst(rows, before, lambda row: np.nan_to_num(row.ratio), arguments.worst), end="\n\n")
     if arguments.kinds:

@@ -14,7 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rtdssp.geometry.load import load_sensors
+from rtdssp.geometry.sensors import Sensors
 from rtdssp.recordings.playback import replay
+from rtdssp.simulate.arrays import helmet_directions
 from rtdssp.streams.address import parse_address
 from rtdssp.streams.clock import now
 from rtdssp.streams.endpoints import open_sink, open_source
@@ -22,6 +25,8 @@ from rtdssp.streams.loopback import confine_lsl, free_port
 from rtdssp.streams.model import Block, Channel, End, Sink, StreamInfo
 
 ARRAYS = {"ctf275": 1200.0, "neuromag306": 5000.0, "msg120": 40_000.0}
+#: Made-up helmets with so many magnetometers, and their sampling rates too.
+RATES = ARRAYS | {"helmet160": 2000.0, "helmet1000": 10_000.0}
 CHUNK = 0.01  # seconds in each block that ``replay`` sends
 
 
@@ -39,15 +44,21 @@ def new_address(transport: str) -> str:
     return f"{'ft' if transport == 'ft' else 'tcp'}://127.0.0.1:{free_port()}"
 
 
+def sensors_of(array: str) -> Sensors:
+    if array in ARRAYS:
+        return load_sensors(array)
+    directions = helmet_directions(int(array.removeprefix("helmet")))
+    return Sensors.from_points([f"M{k}" for k in range(len(directions))], 0.11 * directions, directions)
+
+
 class Workload:
     """Two seconds of sources, noise and six interfering components 100 times as large, repeated."""
 
     def __init__(self, array: str, seconds: int) -> None:
-        from rtdssp.geometry.load import load_sensors
         from rtdssp.geometry.model import build_model
         from rtdssp.streams.sensors import with_sensors
 
-        rng, sensors, sfreq = np.random.default_rng(0), load_sensors(array), ARRAYS[array]
+        rng, sensors, sfreq = np.random.default_rng(0), sensors_of(array), RATES[array]
         leadfield, n_times = build_model(sensors.names, sensors).leadfield, round(2 * sfreq)
         sizes = 1e-13 * np.linalg.norm(leadfield, axis=1) / np.linalg.norm(leadfield, axis=1).min()
         sources = leadfield[:, rng.choice(leadfield.shape[1], 20)] @ rng.standard_normal((20, n_times))

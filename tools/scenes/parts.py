@@ -19,7 +19,7 @@ from rtdssp.simulate.motion import HeadPath, moving_head_scene, worn_array_scene
 from rtdssp.simulate.planted import plant
 from rtdssp.simulate.scene import Scene
 from rtdssp.simulate.scores import planted_scores
-from scenes import anatomy, entries, planted, real, spinal, together, trouble
+from scenes import anatomy, entries, headline, planted, real, spinal, together, trouble
 from scenes.rows import Row, Scorer
 
 Job = Callable[[], Iterator[Row]]
@@ -39,7 +39,8 @@ def _compared(
     names: tuple[str, str, str], info: mne.Info, scene: Scene, event: np.ndarray | None
 ) -> Iterator[Row]:
     scorer, data = Scorer(scene, event), scene.data
-    for entry, clean in COMPARED.items():
+    rivals = headline.RIVALS if names[0] == "together" and names[2].startswith(headline.ARRAY) else {}
+    for entry, clean in (COMPARED | rivals).items():
         cleaned, told = entries.with_warnings(clean, info, data)
         ratio, gain = scorer.ratio_and_gain(cleaned)
         yield Row(*names, entry, ratio, gain, told, ratio * scorer.best)
