@@ -196,3 +196,11 @@ def test_a_magnet_planted_in_a_real_recording_goes_and_planted_sources_stay(reco
     )
     gain, left = planted_scores(lambda data: StreamingDSSP(fields, planted.sfreq).process(data), planted)
     assert gain > 0.85 and left < 1.25 * planted_scores(lambda data: paper_dssp(data, fields), planted)[1]
+
+
+def test_what_the_filters_read_above_a_slow_sources_band_is_given_back():
+    tooth, stream = scene("dental"), new_filter()
+    cleaned = stream.process(tooth.data)
+    assert_cleaned(cleaned, tooth, error=0.5)
+    gentle, plain = (np.diff((x - tooth.truth)[:, -1000:], 4) for x in (cleaned, stream.matrix @ tooth.data))
+    assert np.linalg.norm(gentle) < 0.5 * np.linalg.norm(plain)
