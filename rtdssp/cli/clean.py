@@ -72,6 +72,8 @@ def command(
         if is_many or _names_a_folder(output) or (offline and not job.output.suffix):
             from rtdssp.cli.batch.folder import clean_into_folder
 
+            if settings.head_pos and is_many:
+                raise UserError("--head-pos holds the positions of one recording. Clean each by itself.")
             if not offline:
                 click.echo(_OFFLINE_EXISTS, err=True)
             clean_into_folder(sources, job, stop)

@@ -13,10 +13,13 @@ import numpy as np
 
 from rtdssp.errors import UserError
 from rtdssp.methods.options import Options
+from rtdssp.movement.poses import pose_in, read_destination, read_positions
 from rtdssp.report.html import check_page
+from rtdssp.service.head.plan import Plan
 from rtdssp.service.settings.fields import FilterSettings
 
 _ARGUMENTS = ("sensors", "forward", "source_space", "window", "verbose", "report")
+_OF_CLEAN = ("head_pos", "destination")
 _INSTEAD = {
     "leadfield": "Pass an mne.Forward as forward=, or use rtdssp.dssp(data, leadfield) for arrays.",
     **dict.fromkeys(
@@ -31,7 +34,7 @@ _LONG = 2.0  # seconds of work after which a bar appears
 def options_of(call: str, given: Mapping[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]
     for name in (name for name in given if name not in known):
-        close = get_close_matches(name, [*known, *_ARGUMENTS], 1)
+        close = get_close_matches(name, [*known, *_ARGUMENTS, *_OF_CLEAN * (call == "clean")], 1)
         hint = f'Did you mean "{close[0]}"?' if close else f"help(rtdssp.{call}) lists them."
         raise UserError(f'rtdssp.{call} has no argument "{name}". {_INSTEAD.get(name, hint)}')
     return Options(**given)
@@ -66,6 +69,23 @@ def page_of(report: str | Path | None, events: Sequence[str], is_raw: bool) -> P
     return page
 
 
+def plan_of(inst: Any, head_pos: Any, destination: Any) -> Plan | None:
+    """As in MNE, a destination alone moves a head that has stayed at its recorded position."""
+    import mne
+
+    if head_pos is None and destination is None:
+        return None
+    if not isinstance(inst, mne.io.BaseRaw):
+        raise UserError("head_pos and destination are for a Raw. Clean that, and then cut the epochs.")
+    if head_pos is None:
+        if (pose := pose_in(inst.info)) is None:
+            raise UserError(
+                "the recording has no head position to move from. Give its positions as head_pos."
+            )
+        head_pos = [[inst.first_time, *mne.transforms.rot_to_quat(pose[:3, :3]), *pose[:3, 3], 1, 0, 0]]
+    return Plan(read_positions(head_pos), None if destination is None else read_destination(destination))
+
+
 def title_of(inst: Any) -> str:
     path = next(iter(getattr(inst, "filenames", ())), None) or getattr(inst, "filename", None)
     return Path(path).name if path else type(inst).__name__
@@ -75,7 +95,9 @@ def not_a_field(entry: Any) -> str:
     return f'the {entry.kind} of "{entry.comment}" is no field, so it is copied as it is'
 
 
-def history_of(sensors: Any, forward: Any, source_space: Any, window: float, options: Options) -> str:
+def history_of(
+    sensors: Any, forward: Any, source_space: Any, window: float, options: Options, moves: bool = False
+) -> str:
     """Return the start of the record, as the command would write it. An object is named by its type."""
     geometry = {
         name: None
@@ -88,9 +110,8 @@ def history_of(sensors: Any, forward: Any, source_space: Any, window: float, opt
         )
     }
     numbers = {name: np.asarray(value).item() for name, value in asdict(options).items()}
-    return (
-        FilterSettings.parse({}).model_copy(update=geometry | numbers | {"window": float(window)}).history()
-    )
+    others = {"window": float(window), "compensate_movement": moves}
+    return FilterSettings.parse({}).model_copy(update=geometry | numbers | others).history()
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from rtdssp.interop.fitting import fitted
 from rtdssp.interop.selection import model_of
 from rtdssp.recordings.readers.mne_raw import blocks_of, describe
 from rtdssp.recordings.readers.trials import is_field
-from rtdssp.service.cautions import about_references
+from rtdssp.service.cautions import about_movement, about_references
 from rtdssp.streams.model import Block
 
 
@@ -74,6 +74,7 @@ def fit(
         saved, cautions = fitted(
             read, n_times, info, model, window, chosen, progress, max(getattr(inst, "nave", 1), 1)
         )
-    for caution in filter(None, [*cautions, about_references(info) if chosen.rank != 0 else None]):
+    of_input = [about_references(info), about_movement(info)] if chosen.rank != 0 else []
+    for caution in filter(None, [*cautions, *of_input]):
         warnings.warn(caution, stacklevel=2)
     return Filter(saved)

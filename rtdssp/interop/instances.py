@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,12 @@ from rtdssp.interop.calls import (
     not_a_field,
     options_of,
     page_of,
+    plan_of,
     progress_bar,
     title_of,
 )
 from rtdssp.interop.continuous import clean_raw
+from rtdssp.interop.leadfield import as_sensors
 from rtdssp.interop.selection import good_rows, model_of
 from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_info import add_history
@@ -33,7 +36,9 @@ from rtdssp.recordings.readers.mne_raw import describe
 from rtdssp.recordings.readers.trials import is_field
 from rtdssp.report.observer import Observer
 from rtdssp.report.trials import summarize_trials
-from rtdssp.service.cautions import about_references
+from rtdssp.service.cautions import about_movement, about_references
+from rtdssp.service.head import HEAD_LIMIT
+from rtdssp.service.head.follower import Follower
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.saved_filters import as_projs
@@ -51,6 +56,8 @@ def clean(
     forward: Any = None,
     source_space: str | Path | None = None,
     window: float = 10.0,
+    head_pos: Any = None,
+    destination: Any = None,
     report: str | Path | None = None,
     report_events: str | Sequence[str] = (),
     verbose: bool | str | int | None = None,
@@ -80,6 +87,12 @@ def clean(
         As ``--source-space``. By default it is fitted to the head or the array.
     window : float
         Seconds over which the interference in a ``Raw`` is estimated. Epochs and averages are taken whole.
+    head_pos : array (n_positions, 10), str or Path, optional
+        Compensate a ``Raw`` for the head's movement, after cleaning. As from ``mne.chpi.read_head_pos``, or
+        the ``.pos`` file itself.
+    destination : str, Path, mne.Transform or three floats, optional
+        Where the head is to stay, as in ``mne.preprocessing.maxwell_filter``. It becomes ``dev_head_t``.
+        By default it is the recording's own position.
     report : str or Path, optional
         A new ``.html`` file for the report.
     report_events : str or list of str
@@ -101,12 +114,13 @@ def clean(
     chosen, info = options_of("clean", options), describe(Path("clean"), inst.info)
     events = [report_events] if isinstance(report_events, str) else list(report_events)
     page = page_of(report, events, isinstance(inst, mne.io.BaseRaw))
+    plan = plan_of(inst, head_pos, destination)
     if not is_field(inst):
         warnings.warn(not_a_field(inst), stacklevel=2)
         return inst.copy()
     model = model_of(inst.info, sensors, forward, source_space)
     chosen.check(len(model.picks))
-    info = replace(info, history=history_of(sensors, forward, source_space, window, chosen))
+    info = replace(info, history=history_of(sensors, forward, source_space, window, chosen, plan is not None))
     with (
         staged(page, overwrite=False) if page else nullcontext() as place,
         progress_bar("Cleaning", verbose) as progress,
@@ -118,13 +132,24 @@ def clean(
                 progress(processor.history.n_times, inst.n_times)
                 if page:
                     observer.add(processor, raw, cleaned)
+                    if (
+                        observer.summary
+                        and processor.compensator
+                        and processor.history.n_times == inst.n_times
+                    ):
+                        observer.summary.finish(processor.report(), processor.compensator.track, HEAD_LIMIT)
 
-            cleaned, cautions = clean_raw(inst, info, model, window, chosen, observe)
+            follow = partial(
+                Follower.of,
+                array=None if forward else as_sensors(inst.info if sensors is None else sensors),
+                space=None if source_space is None else str(source_space),
+            )
+            cleaned, cautions = clean_raw(inst, info, model, window, chosen, observe, plan, follow)
         else:
             cleaned, findings = clean_trials(inst, *good_rows(model, inst.info), chosen, progress)
             cautions = [findings.kept.warning]
             if chosen.rank != 0:
-                cautions += [findings.warning_of_left, about_references(info)]
+                cautions += [findings.warning_of_left, about_references(info), about_movement(info)]
             add_history(
                 cleaned.info,
                 record_of_one_filter(info.history, findings.kept.median, findings.left, cautions),

@@ -20,7 +20,7 @@ from rtdssp.methods.options import Options
 from rtdssp.recordings.fif_calibration import calibration_kept
 from rtdssp.recordings.fif_info import add_history
 from rtdssp.recordings.readers.trials import TrialsRecording, is_field
-from rtdssp.service.cautions import about_references
+from rtdssp.service.cautions import about_movement, about_references
 from rtdssp.service.processors.rows import find_channel
 from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.settings.fields import FilterSettings
@@ -61,7 +61,11 @@ def cleaned_trial_file(
     log.info("the filter keeps %.0f %% of a typical source's field", 100 * kept.median)
     cautions = [kept.warning]
     if settings.rank != 0:
-        cautions += [worst.warning_of_left, about_references(recording.info) or ""]
+        cautions += [
+            worst.warning_of_left,
+            about_references(recording.info) or "",
+            about_movement(recording.info) or "",
+        ]
     for caution in filter(None, cautions):
         log.warning("%s", caution)
     record = record_of_one_filter(settings.history(), kept.median, worst.left, cautions)

@@ -4,6 +4,7 @@ import math
 from typing import Literal, NamedTuple
 
 from rtdssp.service.status import Status
+from rtdssp.streams import spans
 
 _STALE = 2.0  # seconds
 
@@ -35,9 +36,14 @@ def alerts(status: Status | None, status_age: float, samples_age: float) -> list
             found.append(Alert("alarm", "Not cleaned", detail, topic="left"))
         else:
             found.append(Alert("caution", "Interference left", detail, topic="left"))
+    if report.head_warning:
+        is_lost = status.head_distance is None
+        title, topic = ("Head lost", spans.HEAD_LOST) if is_lost else ("Head too far", spans.HEAD_FAR)
+        found.append(Alert("caution", title, report.head_warning, topic=topic))
     if status.head_moved:
         distance, limit = 1e3 * (status.head_distance or 0), 1e3 * status.head_limit
         detail = f"It is {distance:.1f} mm from where it started, and the limit is {limit:g} mm."
+        detail += " The outputs are compensated for that." * report.compensated
         found.append(Alert("caution", "Head moved", detail, topic="head"))
     if report.bypassed:
         found.append(Alert("caution", "Bypassed", "The outputs carry raw data."))

@@ -147,6 +147,7 @@ class Board:
             "learning": report.learning,
             "at_risk": any(alert.topic == "signal" and alert.level == "alarm" for alert in found),
             "head": {"distance": status.head_distance, "limit": status.head_limit},
+            "compensated": report.compensated,
             "bads": list(report.bads.items()),
             "frozen": report.frozen,
             "bypassed": report.bypassed,

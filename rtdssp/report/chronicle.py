@@ -19,6 +19,8 @@ _SPANS = {
     spans.RESET: "Not cleaned for {}, while the filter learns again",
     spans.BYPASS: "Not cleaned for {}, during the bypass",
     spans.LEFT: "Interference may be left for {}",
+    spans.HEAD_LOST: "The head's position is not known for {}, so the last good one is held",
+    spans.HEAD_FAR: "The head is far from the destination for {}, so compensation adds noise",
     spans.SKIPPED: "The computer fell behind: live outputs lack {}, which recordings hold poorly cleaned",
 }
 _ACTIONS = {

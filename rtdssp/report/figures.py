@@ -59,9 +59,7 @@ def over_time(summary: Summary) -> Figure:
         mean = side.moments.mean[:, None]
         peaks = np.maximum(side.envelope.high - mean, mean - side.envelope.low)[group.rows].max(axis=0)
         field.plot(times, positive(factor * peaks), color=colour, linewidth=1)
-    for span in summary.history.of(Kind.SPAN, spans.LEFT):
-        edges = np.array([span.start, span.start + summary.history.length(span)]) / summary.info.sfreq
-        field.axvspan(*edges, color=_ROSE, linewidth=0, zorder=0.5)
+    _shade_spans(field, summary, spans.LEFT, _ROSE)
     drawing.log_axis(field, f"Peak field ({drawing.label(unit)})")
     edges = np.append(times, summary.duration)
     rank.stairs(np.nan_to_num(course.high[0]), edges, fill=True, color="#9aa6b1")
@@ -204,8 +202,16 @@ def _shade_unsettled(ax: Axes, summary: Summary) -> None:
         ax.axvspan(start, stop, color=_GREY, linewidth=0, zorder=0)
 
 
+def _shade_spans(ax: Axes, summary: Summary, reason: str, colour: str) -> None:
+    for span in summary.history.of(Kind.SPAN, reason):
+        edges = np.array([span.start, span.start + summary.history.length(span)]) / summary.info.sfreq
+        ax.axvspan(*edges, color=colour, linewidth=0, zorder=0.5)
+
+
 def _head(ax: Axes, summary: Summary) -> None:
     limit, distances = 1e3 * summary.head_limit, 1e3 * summary.head_distances
     ax.plot(summary.head_times, distances, color=REMOVED, marker="." if len(distances) < 50 else "")
+    for reason, colour in ((spans.HEAD_LOST, _ROSE), (spans.HEAD_FAR, _AMBER)):
+        _shade_spans(ax, summary, reason, colour)
     ax.axhline(limit, color=ALERT, linestyle="--", linewidth=0.9)
     ax.set(ylabel="Head (mm)", ylim=(0, 1.15 * max(limit, distances.max())))

@@ -103,6 +103,17 @@ def cautions(summary: Summary, logged: Sequence[str]) -> list[str]:
     return found
 
 
+def movement_doubts(summary: Summary) -> list[str]:
+    return [
+        text.format(duration(seconds))
+        for reason, text in (
+            (spans.HEAD_LOST, "the head's position was not known for {}"),
+            (spans.HEAD_FAR, "compensating for the head's movement added much noise for {}"),
+        )
+        if (seconds := summary.history.seconds(Kind.SPAN, reason))
+    ]
+
+
 def headlines(summary: Summary) -> list[Headline]:
     found = []
     if averages := responses(summary):
@@ -123,8 +134,11 @@ def headlines(summary: Summary) -> list[Headline]:
     )
     if len(summary.head_distances):
         farthest, limit = summary.head_distances.max(), summary.head_limit
-        detail = f"the limit is {1e3 * limit:g} mm"
-        found.append(Headline("Head movement", f"{1e3 * farthest:.1f} mm", detail, farthest > limit))
+        detail, is_amiss = f"the limit is {1e3 * limit:g} mm", farthest > limit
+        if summary.compensated:
+            is_amiss = bool(movement_doubts(summary))
+            detail = "compensated" + ", with the warnings below" * is_amiss
+        found.append(Headline("Head movement", f"{1e3 * farthest:.1f} mm", detail, is_amiss))
     return found
 
 

@@ -167,7 +167,9 @@ def _verdict(summary: Summary, warnings: Sequence[LoggedWarning]) -> tuple[str, 
         doubts.append("some signal may have gone with the interference")
     if n_uncleaned := len(findings.uncleaned(summary)):
         doubts.append(f"{n_uncleaned} of the sensors {'are' if n_uncleaned > 1 else 'is'} not cleaned")
-    if len(summary.head_distances) and summary.head_distances.max() > summary.head_limit:
+    if summary.compensated:
+        doubts += findings.movement_doubts(summary)
+    elif len(summary.head_distances) and summary.head_distances.max() > summary.head_limit:
         doubts.append(f"the head moved by {1e3 * summary.head_distances.max():.0f} mm")
     if any(warning.is_error for warning in warnings):
         doubts.append("there was an error, which is given below")

@@ -74,6 +74,8 @@ def write_report(
         low_pass=findings.low_pass(summary),
         source_space=summary.model.source_space,
         tracked=bool(len(summary.head_times)),
+        compensated=summary.compensated,
+        head_doubts=bool(findings.movement_doubts(summary)),
         averaged_here=any(average.snr_history for average in summary.state.averages or ()),
         conditions=[_condition(average) for average in summary.state.averages or ()],
         averages=shown_averages,

@@ -69,7 +69,7 @@ class Summary:
         self.removed = Removed(n_channels)
         self.course = Envelope(3)  # the rank, the share kept (NaN where unknown), and 1 where not settled
         self.state = Report()
-        self.n_seen = 0
+        self.n_seen, self.compensated = 0, False
         self.head_times, self.head_distances, self.head_limit = np.zeros(0), np.zeros(0), np.inf
         self._figures, self._next_settled = figures, -1
         self._n_kept, self._kept_sum, self._kept_by_point_sum = 0, 0.0, np.zeros(1)
@@ -79,6 +79,7 @@ class Summary:
         if not len(raw):
             return
         self.n_seen, self.state = self.n_seen + len(raw), state
+        self.compensated |= state.compensated
         before, after = (
             side.hold(block.data[self.model.picks] * self.layout.factors[:, None])
             for side, block in ((self.before, raw), (self.after, cleaned))

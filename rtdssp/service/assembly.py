@@ -14,6 +14,8 @@ from rtdssp.recordings.playback import RecordingSource
 from rtdssp.recordings.readers.sensors import resolve_sensors
 from rtdssp.recordings.sinks import open_file_sink
 from rtdssp.service.head.live import LiveHeadTracker
+from rtdssp.service.head.plan import Plan
+from rtdssp.service.head.start import WithStart, with_start
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.loop import Service
 from rtdssp.service.metrics import serve_metrics
@@ -35,6 +37,8 @@ def live_source(settings: RunSettings, keys: Keys | None) -> Source:
     if settings.marker_stream:
         source = WithMarkers(source, settings.marker_stream)
     source = WithUnit(source, settings.unit, resolve_sensors(settings.sensors) if settings.sensors else None)
+    if settings.compensate_movement or settings.hpi_freqs:
+        source = WithStart(source, Plan.of(settings))
     return Anonymous(source) if settings.anonymize else source
 
 
@@ -84,6 +88,8 @@ def file_service(
             f"{settings.events} is a live stream. For the markers in a file, use --events markers."
         )
     make_processor = prepare_processor(settings, offline=offline)
+    if settings.compensate_movement:
+        recording.info = with_start(recording.info, recording.blocks(), Plan.of(settings))
     outputs, tolerance = Outputs([sink]), settings.gap_tolerance
     with threadpool_limits(1), closing(HeadTracker(settings)) as head:
         if offline:

@@ -9,6 +9,8 @@ from rtdssp.arrays import FloatArray, IntArray
 from rtdssp.streams.model import Block, StreamInfo
 
 _REFERENCE_KIND = 301  # FIFFV_REF_MEG_CH
+_QUATERNIONS = range(700, 707)  # FIF's kinds of channel
+_ONLY_FITTING, _COMPENSATING = 4, {5, 6}  # MaxFilter's jobs
 _LOOK, _REST = 0.5, 4.5  # seconds of data that are searched for the coils, and between two searches
 _MOST_WATCHED = 24  # sensors; the coils show on all
 _BAND = 50.0  # hertz to either side of a coil, from which the noise is taken
@@ -30,6 +32,27 @@ def about_references(info: StreamInfo) -> str | None:
             "back. Do any compensation or regression on them before cleaning"
         )
     return None
+
+
+def is_compensated(measurement: Any) -> bool:
+    """Tell whether MaxFilter, MNE or rtdssp has compensated the data of an ``mne.Info`` for movement."""
+    if measurement is None:
+        return False
+    steps = [step.get("max_info", {}).get("sss_info") or {} for step in measurement["proc_history"]]
+    jobs = {step.get("job") for step in steps if step.get("in_order")}
+    # MNE names no job of its own for it, but adds the positions as channels.
+    has_positions = any(ch["kind"] in _QUATERNIONS for ch in measurement["chs"])
+    is_ours = '"compensate-movement": true' in (measurement["description"] or "")
+    return is_ours or bool(jobs & _COMPENSATING or (jobs - {_ONLY_FITTING} and has_positions))
+
+
+def about_movement(info: StreamInfo) -> str | None:
+    if not is_compensated(info.measurement):
+        return None
+    return (
+        "the input was compensated for head movement before this cleaning. That smears any metal's field, "
+        "and can put sources centimetres off. Clean the raw recording, with --compensate-movement"
+    )
 
 
 def coil_frequencies(measurement: Any) -> list[float]:

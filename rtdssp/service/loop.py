@@ -197,7 +197,14 @@ class Service:
         if previous is not None:
             self._act("stream-changed")
         self._close_processor()
-        over = [*_FOUND, "signal", "left", *(f"channel {name}" for name in self._ledger.report.bads)]
+        over = [
+            *_FOUND,
+            "signal",
+            "left",
+            spans.HEAD_LOST,
+            spans.HEAD_FAR,
+            *(f"channel {name}" for name in self._ledger.report.bads),
+        ]
         self.processor, self.history = None, Narrator(info.sfreq, self._live).history
         self._ledger.report, about = Report(), {"resolves": over, "history": self.history}
         if previous is None:
@@ -214,7 +221,7 @@ class Service:
         if was_frozen:
             log.warning("Freeze has ended, since the new stream's filter has yet to learn")
         self._carry_over()
-        self.head.begin(info)
+        self.head.begin(info, self.processor.compensator if self.processor else None)
         self._outputs.open(info, self.processor.info if self.processor else None)
         self._review()
         if not info.waits:

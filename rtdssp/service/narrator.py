@@ -10,6 +10,10 @@ log = logging.getLogger(__name__)
 
 #: The ``detail`` of an action that is taken from a recording's markers.
 REPEATED = "repeated"
+_OF_THE_HEAD = {
+    spans.HEAD_LOST: "the head's position is known again",
+    spans.HEAD_FAR: "the head is near enough to the destination again",
+}
 
 
 class Narrator:
@@ -46,6 +50,10 @@ class Narrator:
                 self._warn("left", entry)
             case Kind.SPAN if subject == spans.LEFT:
                 self._clear("left", "the warning about interference that is left has cleared")
+            case Kind.SPAN if subject in _OF_THE_HEAD and lasts and self._live:  # a file's are summed up
+                self._warn(subject, entry)
+            case Kind.SPAN if subject in _OF_THE_HEAD:
+                self._clear(subject, _OF_THE_HEAD[subject])
             case Kind.ACTION if entry.detail == REPEATED:
                 level = logging.WARNING if subject == "bypass-on" else logging.INFO
                 log.log(level, 'repeating the operator\'s "%s", as the recording marks it', subject)

@@ -34,7 +34,7 @@ class OfflineService(Service):
         self._begin(self._recording.info, stop)
         assert self.processor is not None
         with suppress(_StoppedError):
-            for block in self.processor.filter.look_ahead(lambda: self._read(stop)):
+            for block in self.processor.look_ahead(lambda: self._read(stop)):
                 if stop.is_set():
                     return
                 self._pass_on(block, now(), superseded=False)

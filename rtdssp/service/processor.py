@@ -67,3 +67,6 @@ class Report:
     learning: bool = False
     #: Whether signal may be going with interference that is too new to be told from it.
     in_doubt: bool = False
+    #: Whether head movement is compensated, and what the operator must know of that, as a sentence.
+    compensated: bool = False
+    head_warning: str = ""

@@ -70,6 +70,7 @@ class Status:
         parts += [f"INTERFERENCE LEFT, {left} times" if left else "NOT CLEANED"] * bool(
             self.filter.left_warning
         )
+        head += ", compensated" * self.filter.compensated
         parts += [f"HEAD MOVED {head}"] * self.head_moved
         parts += ["still learning"] * self.filter.learning
         parts += [f"{self.rate:.0f} Hz", f"rank {self.filter.rank}"]
@@ -89,7 +90,9 @@ class Status:
         parts += [f"{name} {count}" for name, count in extras.items() if count]
         parts += [f"NO EVENT for {self.filter.silence:.0f} s"] * bool(self.filter.silence)
         parts += ["BYPASSED"] * self.filter.bypassed + ["frozen"] * self.filter.frozen
-        warnings = filter(None, (self.filter.signal_warning, self.filter.left_warning))
+        warnings = filter(
+            None, (self.filter.signal_warning, self.filter.left_warning, self.filter.head_warning)
+        )
         return " | ".join([*parts, *self.problems, *warnings])
 
     def _progress(self) -> str:

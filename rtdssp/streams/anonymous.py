@@ -16,7 +16,7 @@ from rtdssp.streams.model import Event, Source, StreamInfo
 NAME = "anonymous"
 DATE = datetime(2000, 1, 1, tzinfo=UTC)  # as MNE has it
 
-_NAMING_FILES = ("sensors", "forward", "source-space", "artifact", "load-filter")
+_NAMING_FILES = ("sensors", "forward", "source-space", "artifact", "load-filter", "head-pos", "destination")
 
 
 def anonymous(info: StreamInfo) -> StreamInfo:

@@ -7,6 +7,11 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 
+#: MNE's device frame is CTF's dewar frame, turned by 45 degrees and lowered by 19 cm.
+DEWAR_TO_DEVICE = np.array(
+    [[0.5**0.5, -(0.5**0.5), 0, 0], [0.5**0.5, 0.5**0.5, 0, 0], [0, 0, 1, 0.19], [0, 0, 0, 1]]
+)
+
 
 def coil_rows(names: Sequence[str]) -> list[int] | None:
     """Return the channels with x, y and z of the nasion, the left ear and the right, if all are there."""

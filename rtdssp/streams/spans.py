@@ -9,10 +9,14 @@ from rtdssp.streams.model import Marker
 START, RESET, BYPASS, SKIPPED = "start", "reset", "bypass", "skipped"
 #: Cleaned, but interference may be left. That is for the reader to judge, so it drops no epoch.
 LEFT = "left"
+#: Movement is compensated by the last good position, or with much noise. These drop no epoch either.
+HEAD_LOST, HEAD_FAR = "head-lost", "head-far"
 
 UNCLEANED = "rtdssp/uncleaned "
 _NAMES = {reason: f"uncleaned {reason}" for reason in (START, RESET, BYPASS, SKIPPED)} | {
-    LEFT: "interference-left"
+    LEFT: "interference-left",
+    HEAD_LOST: HEAD_LOST,
+    HEAD_FAR: HEAD_FAR,
 }
 _BEGINNINGS = {f"rtdssp/{name}": reason for reason, name in _NAMES.items()}
 _ENDINGS = {f"rtdssp/end-{name}": reason for reason, name in _NAMES.items()}

@@ -58,10 +58,11 @@ export function showTiles(status, { layout, worst }, condition) {
   tile("removing", count, faults.join(" · ") || "no bad channel", status.bypassed ? "off" : "");
   byId("removing").querySelector("p").classList.toggle("warn", faults.length > 0);
 
-  byId("head").hidden = head.distance === null;
+  byId("head").hidden = head.distance === null && !status.compensated;
   const moved = head.distance > head.limit;
   const limit = `${moved ? "OVER the limit of" : "limit"} ${plain(1000 * head.limit)} mm`;
-  tile("head", `${(1000 * head.distance).toFixed(1)} mm`, limit, moved ? "warn" : "");
+  if (head.distance === null) tile("head", "Not known", "the last position is held", "warn");
+  else tile("head", `${(1000 * head.distance).toFixed(1)} mm`, status.compensated ? `compensated · ${limit}` : limit, moved ? "warn" : "");
   meter("head", head.distance / head.limit);
 
   const late = latency.p99 > latency.budget;

@@ -5,16 +5,12 @@ import math
 import numpy as np
 
 from rtdssp.arrays import FloatArray
+from rtdssp.movement.poses import MOST_ERROR
 from rtdssp.service.head.locator import Locator
 from rtdssp.service.head.track import SPACING, HeadTrack
-from rtdssp.streams.head_coils import fiducials, fit_a_head, rigid_fit
+from rtdssp.streams.head_coils import DEWAR_TO_DEVICE, fiducials, fit_a_head, rigid_fit
 from rtdssp.streams.model import Block, StreamInfo
 from rtdssp.streams.units import to_si
-
-# MNE's device frame is CTF's dewar frame, turned by 45 degrees and lowered by 19 cm.
-_TURN = np.array([[1, -1, 0], [1, 1, 0], [0, 0, math.sqrt(2)]]) / math.sqrt(2)
-_SHIFT = np.array([0.0, 0.0, 0.19])
-_MOST_ERROR = 0.005  # metres by which a coil may miss its place on the head, as in MNE
 
 
 class HlcLocator(Locator):
@@ -45,13 +41,13 @@ class HlcLocator(Locator):
     def _locate(self, time: float, in_dewar: FloatArray) -> None:
         if not fit_a_head(in_dewar):
             return self._track.lose()
-        coils = in_dewar @ _TURN.T + _SHIFT
+        coils = in_dewar @ DEWAR_TO_DEVICE[:3, :3].T + DEWAR_TO_DEVICE[:3, 3]
         if self._on_head is None:
             known = self._fiducials
-            agree = known is not None and fit_a_head(known) and rigid_fit(coils, known)[1].max() < _MOST_ERROR
+            agree = known is not None and fit_a_head(known) and rigid_fit(coils, known)[1].max() < MOST_ERROR
             self._on_head = known if known is not None and agree else _in_own_frame(coils)
         transform, errors = rigid_fit(coils, self._on_head)
-        if errors.max() > _MOST_ERROR:  # a coil has come off
+        if errors.max() > MOST_ERROR:  # a coil has come off
             return self._track.lose()
         spread = np.square(self._on_head - self._on_head.mean(axis=0)).sum()
         self._track.add(time, transform, 1 - errors @ errors / spread, errors.mean())

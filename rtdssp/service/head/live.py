@@ -4,7 +4,11 @@ import logging
 import threading
 from collections import deque
 
+from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
+from rtdssp.movement.poses import pose_in
+from rtdssp.service.head.compensator import Compensator
+from rtdssp.service.head.start import about_header
 from rtdssp.service.head.track import HeadTrack
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.settings.fields import RunSettings
@@ -28,16 +32,17 @@ class LiveHeadTracker(HeadTracker):
         self.failed_to_save = False
         self._wants_last_fit = last_fit or bool(settings.save_head_pos or settings.report)
         self._stream = settings.head_stream
-        self._queue: deque[tuple[StreamInfo, HeadTrack] | tuple[Block, int]] = deque()
+        self._queue: deque[tuple[StreamInfo, HeadTrack, str] | tuple[Block, int]] = deque()
         self._n_queued = 0
-        self._state = "unknown"
+        self._state, self._is_compensated = "unknown", False
+        self._stated: FloatArray | None = None  # the header's position, until it has been checked
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="head", daemon=True)
         self._thread.start()
 
-    def begin(self, info: StreamInfo) -> None:
-        self.track, self._n_queued = HeadTrack(), 0
-        self._queue.append((info, self.track))
+    def begin(self, info: StreamInfo, compensator: Compensator | None = None) -> None:
+        self.track, self._n_queued = compensator.track if compensator else HeadTrack(), 0
+        self._queue.append((info, self.track, compensator.means if compensator else ""))
 
     def take_in(self, block: Block) -> None:
         if len(self._queue) < _MOST_WAITING and (self._locator or self._queue or not self._n_queued):
@@ -57,9 +62,11 @@ class LiveHeadTracker(HeadTracker):
             closing = self._closing.wait(_INTERVAL)
             while self._queue:
                 match self._queue[0]:  # removed only when done: while it is there, blocks are queued
-                    case StreamInfo() as info, HeadTrack() as track:
+                    case StreamInfo() as info, HeadTrack() as track, str(means):
                         self._end_stream()
-                        self._open(info, track)
+                        self._open(info, track, means)
+                        self._is_compensated = bool(means)
+                        self._stated = None if means else pose_in(info.measurement)
                     case Block() as block, int(number):
                         self._locate(block, number)
                         self.n_times = number + len(block)
@@ -84,6 +91,12 @@ class LiveHeadTracker(HeadTracker):
 
     def _tell(self) -> None:
         distance, before = self._track.distance, self._state
+        if self._stated is not None and self._track.first is not None:
+            if caution := about_header(self._stated, self._track.first, self.limit):
+                log.warning(
+                    "%s. The outputs have the header's. To correct that, add --compensate-movement", caution
+                )
+            self._stated = None
         if distance is None:
             self._state = "lost" if len(self._track) else "unknown"
         else:
@@ -93,11 +106,12 @@ class LiveHeadTracker(HeadTracker):
             return
         if self._state == "moved":
             log.warning(
-                "the HEAD HAS MOVED %.1f mm from where it started: ask the patient to move back",
+                "the HEAD HAS MOVED %.1f mm from where it started: %s",
                 millimetres,
+                "that is compensated" if self._is_compensated else "ask the patient to move back",
                 extra={"topic": "head"},
             )
-        elif self._state == "lost":
+        elif self._state == "lost" and not self._is_compensated:  # the compensator says what it does then
             log.warning("the head's position is no longer known. Are its coils on?", extra={"topic": "head"})
         elif self._state == "near":
             log.info("the head is %.1f mm from where it started", millimetres, extra={"resolves": "head"})

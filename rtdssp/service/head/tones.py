@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from rtdssp.arrays import FloatArray
+from rtdssp.movement.coils import window_of
+from rtdssp.movement.poses import pose_of
 from rtdssp.service.head.locator import Locator
 from rtdssp.service.head.tone_fit import fit_tones
 from rtdssp.service.head.track import HeadTrack
@@ -22,7 +24,6 @@ from rtdssp.streams.model import Block, StreamInfo
 from rtdssp.streams.units import to_si
 
 _STEP, _LIVE_STEP = 0.01, 0.1  # seconds from one window to the next; the first is MNE's default
-_LONGEST_WINDOW = 1.0
 _BATCH_BYTES = 64 * 2**20  # MNE prepares for over a second before each batch of samples, however short
 _LIVE_INTERVAL = 2.0  # the least time from one batch to the next
 _LOST_AFTER = 1.5  # MNE fits at least once a second while it can
@@ -57,7 +58,7 @@ class ToneLocator(Locator):
         self._measurement = _without_epochs(picked)
         self._to_si = to_si(info.channels[row].unit for row in self._rows)[:, None]
         self._track, self._sfreq = track, info.sfreq
-        self._window = _window(frequencies, whole["line_freq"], info.sfreq)
+        self._window = window_of(frequencies, whole["line_freq"], info.sfreq)
         self._overlap = round(self._window * info.sfreq)
         self._batch = max(_BATCH_BYTES // (8 * len(self._rows)), 4 * self._overlap)
         self._pieces: deque[np.ndarray] = deque()
@@ -108,22 +109,10 @@ class ToneLocator(Locator):
             self._note(result.result(), last_time)
 
     def _note(self, positions: FloatArray, last_time: float) -> None:
-        from scipy.spatial.transform import Rotation
-
-        for time, *vector, x, y, z, goodness, error, _ in positions.tolist():
-            transform = np.eye(4)
-            scalar = max(0.0, 1 - sum(part**2 for part in vector)) ** 0.5
-            transform[:3, :3], transform[:3, 3] = Rotation.from_quat([*vector, scalar]).as_matrix(), (x, y, z)
-            self._track.add(time, transform, goodness, error)
+        for row in positions:
+            self._track.add(row[0], pose_of(row), row[7], row[8])
         if not len(positions) or last_time - positions[-1, 0] > _LOST_AFTER:
             self._track.lose()
-
-
-def _window(frequencies: FloatArray, line_frequency: float | None, sfreq: float) -> float:
-    """Return the seconds that MNE would take: five cycles, and enough to tell the tones and mains apart."""
-    harmonics = np.arange(line_frequency, sfreq / 3, line_frequency) if line_frequency else np.empty(0)
-    lines = np.unique([*frequencies, *harmonics])
-    return float(min(max(5 / lines[0], 1 / np.diff(lines).min()), _LONGEST_WINDOW))
 
 
 def _without_epochs(measurement: Any) -> Any:

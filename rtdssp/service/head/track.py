@@ -6,9 +6,8 @@ from array import array
 import numpy as np
 
 from rtdssp.arrays import FloatArray
+from rtdssp.movement import poses
 
-# The nasion, both ears and the crown of an adult, in the head frame. The origin alone would miss a nod.
-_LANDMARKS = np.array([[0.0, 0.1, 0.0], [-0.075, 0.0, 0.0], [0.075, 0.0, 0.0], [0.0, 0.0, 0.13]])
 SPACING = 0.005  # seconds; MNE wants times to differ, and its file keeps milliseconds
 _MOST_POSITIONS = 1_000_000  # a day of CTF's ten a second. Beyond that, every other one so far is dropped.
 _WIDTH = 11  # a position and its distance
@@ -24,9 +23,11 @@ class HeadTrack:
     def __init__(self) -> None:
         #: Metres by which the landmark that has moved most is from its first place; None while not known.
         self.distance: float | None = None
+        #: The first transform from the device's frame to the head's, and the present one if it is known.
+        self.first: FloatArray | None = None
+        self.pose: FloatArray | None = None
         self._values = array("d")
         self._lock = threading.Lock()
-        self._start = _LANDMARKS
 
     def __len__(self) -> int:
         return len(self._values) // _WIDTH
@@ -36,10 +37,10 @@ class HeadTrack:
         from scipy.spatial.transform import Rotation
 
         rotation, shift = device_to_head[:3, :3], device_to_head[:3, 3]
-        landmarks = (_LANDMARKS - shift) @ rotation
-        if not self._values:
-            self._start = landmarks
-        self.distance = distance = float(np.linalg.norm(landmarks - self._start, axis=1).max())
+        if self.first is None:
+            self.first = device_to_head
+        self.pose = device_to_head
+        self.distance = distance = poses.distance(device_to_head, self.first)
         speed = 0.0
         if last := self._values[-_WIDTH:]:
             if time - last[0] < SPACING:
@@ -53,7 +54,7 @@ class HeadTrack:
 
     def lose(self) -> None:
         """Note that the head cannot be found now."""
-        self.distance = None
+        self.distance = self.pose = None
 
     def positions(self) -> FloatArray:
         """Return every position so far, (n, 10)."""

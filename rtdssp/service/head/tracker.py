@@ -1,16 +1,18 @@
 """Following the head through a stream's raw samples, and saving its track."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 from rtdssp.errors import UserError
 from rtdssp.files.paths import check_writable, numbered, staged
-from rtdssp.geometry.names import match_names
 from rtdssp.service.head import HEAD_LIMIT
+from rtdssp.service.head.compensator import Compensator
 from rtdssp.service.head.hlc import HlcLocator
 from rtdssp.service.head.locator import Locator
+from rtdssp.service.head.plan import bad_rows
+from rtdssp.service.head.quick_tones import QuickToneLocator
 from rtdssp.service.head.tones import ToneLocator, has_tones
 from rtdssp.service.head.track import HeadTrack
 from rtdssp.service.settings.fields import FilterSettings
@@ -43,10 +45,10 @@ class HeadTracker:
             check_writable(settings.save_head_pos, settings.overwrite)
             self._paths = numbered(settings.save_head_pos, settings.overwrite)
 
-    def begin(self, info: StreamInfo) -> None:
-        """Start a new track, for a stream that does not continue the last."""
-        self.track = HeadTrack()
-        self._open(info, self.track)
+    def begin(self, info: StreamInfo, compensator: Compensator | None = None) -> None:
+        """Start a new track, for a stream that does not continue the last. A compensator keeps its own."""
+        self.track = compensator.track if compensator else HeadTrack()
+        self._open(info, self.track, compensator.means if compensator else "")
 
     def take_in(self, block: Block) -> None:
         """See a raw block, whether or not it is cleaned."""
@@ -79,19 +81,22 @@ class HeadTracker:
             self._locator.close()
             self._locator = None
 
-    def _open(self, info: StreamInfo, track: HeadTrack) -> None:
+    def _open(self, info: StreamInfo, track: HeadTrack, means: str) -> None:
+        """With ``means``, someone else fills the track."""
         self._info, self._track, self.n_times = info, track, 0
-        if self._settings is not None:
+        if self._settings is not None and not means:
             self._attempt(self._choose)
-        self.means = self._locator.means if self._locator else ""
+        self.means = self._locator.means if self._locator else means
 
     def _choose(self) -> None:
         """Set the locator that suits the stream, if there is one."""
-        info = self._info
+        info, settings = self._info, self._settings
+        bads = bad_rows(info, settings.bad if settings else ())
         if rows := coil_rows(info.names):
             self._locator = HlcLocator(info, rows, self._track)
+        elif settings and settings.hpi_freqs:
+            self._locator = QuickToneLocator(info, settings.hpi_freqs, bads, self._track)
         elif (self._is_live or self._paths) and has_tones(info.measurement):
-            bads = _bad_rows(info, self._settings.bad if self._settings else ())
             self._locator = ToneLocator(info, bads, self._track, self._is_live)
         elif self._paths:
             raise ValueError(_NO_MEANS)
@@ -122,10 +127,3 @@ def save_head_positions(recording: Recording, settings: FilterSettings) -> None:
                 head.take_in(block)
             head.finish()
             head.save()
-
-
-def _bad_rows(info: StreamInfo, names: Sequence[str]) -> set[int]:
-    rows = {row for row, channel in enumerate(info.channels) if channel.bad}
-    with suppress(UserError):  # the filter reports a name that is wrong
-        rows.update(match_names(info.names, names)[0].tolist())
-    return rows

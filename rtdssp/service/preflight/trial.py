@@ -70,11 +70,11 @@ def listen(
             if isinstance(event, StreamInfo):
                 if event != trial.info:
                     trial, n_times = Trial(event), 0
-                    head.begin(event)
                     try:
                         trial.processor = make_processor(event, Narrator(event.sfreq).history)
                     except UserError as error:
                         trial.refusal = str(error)
+                    head.begin(event, trial.processor.compensator if trial.processor else None)
                     deadline = now() + _SILENCE
                 intake.proceed()
             elif isinstance(event, Block):
@@ -82,6 +82,8 @@ def listen(
                 _clean(trial, event)
                 if len(event):
                     n_times, deadline = n_times + len(event), now() + _SILENCE
+    if trial.processor and trial.processor.compensator:
+        trial.processor.compensator.close()
     return trial
 
 

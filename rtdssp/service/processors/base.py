@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +13,10 @@ from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
 from rtdssp.service.cautions import CoilWatch
 from rtdssp.service.cues import Cues
+from rtdssp.service.head.compensator import Compensator
 from rtdssp.service.history import History, Kind
 from rtdssp.service.narrator import REPEATED
-from rtdssp.service.processor import Command, Report, Transform
+from rtdssp.service.processor import Command, Reader, Report, Transform
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.processors.signal_watch import SignalWatch
@@ -36,10 +39,18 @@ class Processor:
     """
 
     def __init__(
-        self, rows: SensorRows, filter: Filter, history: History, method: str, live: bool, cleans: bool = True
+        self,
+        rows: SensorRows,
+        filter: Filter,
+        history: History,
+        method: str,
+        live: bool,
+        cleans: bool = True,
+        compensator: Compensator | None = None,
     ) -> None:
+        self.compensator = compensator
         self.filter, self.history, self.model, self.live = filter, history, rows.model, live
-        self.info = replace(rows.info, history=record_of(rows.info.history, history))
+        self.info = replace((compensator or rows).info, history=record_of(rows.info.history, history))
         self._rows, self._cleans, sfreq = rows, cleans, rows.info.sfreq
         self._cues = Cues(sfreq, _REVIEW)
         self._meter = SuppressionMeter(len(rows.model.picks), sfreq)
@@ -51,6 +62,10 @@ class Processor:
         self._step = self._to_look = max(round(_STEP * sfreq), 1)
         self._n_filtered, history.learning_time = 0, filter.learning_time
         self._review()
+
+    def look_ahead(self, read: Reader) -> Iterator[Block]:
+        """For ``--offline``: yield a recording's blocks, each once it can be processed."""
+        return self.filter.look_ahead(self.compensator.look_ahead(read) if self.compensator else read)
 
     def take_in(self, block: Block) -> None:
         """See a block before it is processed, or skipped. A recording's are seen as they are processed."""
@@ -66,6 +81,8 @@ class Processor:
             self._repeat(piece.commands)
             self._take_in(piece.block)
             passes = piece.is_skip or not len(piece.block)
+            if passes and self.compensator:
+                self.compensator.skip(len(piece.block))
             pieces.append(
                 self._rows.unchanged(piece.block)
                 if passes
@@ -78,6 +95,8 @@ class Processor:
     def skip(self, block: Block) -> Block:
         """Return a block that there is no time to clean, with the marker that says so."""
         self.history.set(Kind.SPAN, spans.SKIPPED, self._cleans, back=len(block))
+        if self.compensator:
+            self.compensator.skip(len(block))
         return self._marked(block)
 
     def snapshot(self) -> Transform:
@@ -85,6 +104,8 @@ class Processor:
         if self._bypassed:
             return self._rows.unchanged
         clean = self.filter.as_it_stands()
+        if self.compensator:
+            clean = self.compensator.as_it_stands(clean)
         return lambda block: self._rows.apply(clean, block)
 
     def catch_up(self) -> None:
@@ -121,6 +142,8 @@ class Processor:
             bypassed=self._bypassed,
             learning=self._cleans and not state.frozen and (is_first_doubt or not self._watch.is_settled),
             in_doubt=self._in_doubt,
+            compensated=self.compensator is not None and not self._bypassed,
+            head_warning=self.compensator.warning if self.compensator else "",
         )
 
     def record(self, first: int = 0) -> str:
@@ -137,11 +160,15 @@ class Processor:
             self._watch.start_afresh()
             self._review()
             self.history.finish()
+            if self.compensator:
+                self.compensator.finish()
             self.filter.save()
 
     def _take_in(self, block: Block) -> None:
         self.history.take_in(block)
         self.filter.take_in(block)
+        if self.compensator:
+            self.compensator.take_in(block)
         if self._cleans:
             self._coils.take_in(block)
 
@@ -187,7 +214,8 @@ class Processor:
             return cleaned
 
         # While bypassed the filter goes on learning, so that it is ready when it is wanted again.
-        cleaned = self._rows.apply(measured, block)
+        clean = partial(self.compensator.process, clean=measured) if self.compensator else measured
+        cleaned = self._rows.apply(clean, block)
         return self._rows.unchanged(block) if self._bypassed else cleaned
 
     def _marked(self, block: Block) -> Block:

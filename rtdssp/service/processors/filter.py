@@ -68,6 +68,10 @@ class Filter:
         """For ``--offline``: yield a recording's blocks, each once it can be cleaned."""
         return read()
 
+    def moved(self, leadfield: np.ndarray) -> Callable[[], None]:
+        """Prepare, in any thread, for a head that has moved. Return what then makes the change."""
+        raise NotImplementedError
+
     def take_in(self, block: Block) -> None:
         """See a raw block, whether or not it is cleaned."""
 

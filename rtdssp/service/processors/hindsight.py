@@ -2,9 +2,10 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +77,10 @@ class OfflineFilter(Filter):
             self._position += len(parts[-1])
             n_times -= len(parts[-1])
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T.astype(chunk.dtype, copy=False)
+
+    def moved(self, leadfield: np.ndarray) -> Callable[[], None]:
+        assert isinstance(self._engine, OfflineDSSP)
+        return partial(self._engine.follow, self._engine.subspace.moved(leadfield))
 
     def is_settled(self, seconds: float) -> bool:
         return True

@@ -13,7 +13,10 @@ from rtdssp.geometry.sensors import Sensors
 from rtdssp.methods.options import Options
 from rtdssp.recordings.readers.sensors import resolve_sensors
 from rtdssp.service.artifact import load_artifact
-from rtdssp.service.cautions import about_references
+from rtdssp.service.cautions import about_movement, about_references
+from rtdssp.service.head.compensator import Compensator
+from rtdssp.service.head.follower import Follower
+from rtdssp.service.head.plan import Plan
 from rtdssp.service.history import History, Kind
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.processors.filter import Filter
@@ -41,7 +44,7 @@ def prepare_processor(
     """
     _check(settings, offline)
     sensors = resolve_sensors(settings.sensors) if settings.sensors else None
-    artifact = load_artifact(settings)
+    artifact, plan = load_artifact(settings), Plan.of(settings)
     if settings.method in ("dssp", "tsss") and not offline:
         warm_up()
     saved = settings.save_average if settings.events else settings.save_filter
@@ -70,9 +73,17 @@ def prepare_processor(
             history.add(Kind.CAUTION, not_cleaned(missed))
         if cleans and settings.method != "anc":
             history.add(Kind.CAUTION, about_references(info))
+        if cleans:
+            history.add(Kind.CAUTION, about_movement(info))
         with warnings_logged():
-            made = make_filter(rows, history)
-        return Processor(rows, made, history, settings.method, average_sinks is not None, cleans)
+            made, compensator = make_filter(rows, history), None
+        if settings.compensate_movement:
+            follows = cleans and settings.method == "dssp"
+            array = None if settings.forward else sensors or described_sensors(info)
+            follower = Follower.of(rows, made, array, settings.source_space) if follows else None
+            compensator = Compensator(rows, made, history, plan, follower)
+            log.info("head movement is compensated, by %s", compensator.means)
+        return Processor(rows, made, history, settings.method, average_sinks is not None, cleans, compensator)
 
     return make_processor
 
@@ -100,6 +111,11 @@ def _check(settings: FilterSettings, offline: bool) -> None:
     if offline and settings.load_filter and tuning:
         raise UserError(
             f"--offline applies a loaded filter as it is. Drop --{min(tuning).replace('_', '-')}."
+        )
+    if offline and settings.load_filter and settings.compensate_movement:
+        raise UserError(
+            "--offline applies a loaded filter as it is, for one position of the head. "
+            "Drop --load-filter or --compensate-movement."
         )
     for path in (settings.forward, settings.load_filter):
         if path and not path.is_file():

@@ -1,7 +1,8 @@
 """The streaming engine as a processor's filter, for DSSP and for tSSS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,9 @@ class StreamingFilter(Filter):
             return np.where(finite, cleaned, chunk).astype(chunk.dtype)
 
         return project
+
+    def moved(self, leadfield: np.ndarray) -> Callable[[], None]:
+        return partial(self.engine.follow, self.engine.subspace.moved(leadfield))
 
     def is_ready(self) -> bool:
         return self.engine.is_ready

@@ -30,6 +30,7 @@ from rtdssp.service.settings.types import (
     Events,
     Factor,
     File,
+    Frequencies,
     HeadLimit,
     HeadStream,
     Listen,
@@ -168,6 +169,18 @@ class FilterSettings(BaseModel):
     save_average: AverageFile | None = _setting(
         None, "FILE", "Write the averages to this -ave.fif at the end."
     )
+    compensate_movement: bool = _setting(
+        False, "", "After cleaning, give the data as if the head had stayed at one position."
+    )
+    head_pos: File | None = _setting(
+        None, "FILE", "The .pos file to compensate by. HLC channels or HPI tones if not given."
+    )
+    destination: File | None = _setting(
+        None, "FILE", "A recording whose head position to compensate to. The input's own if not given."
+    )
+    hpi_freqs: Frequencies | None = _setting(
+        None, "F1,F2,...", "The head coils' frequencies in hertz, if the header does not give them."
+    )
     save_head_pos: NewFile | None = _setting(
         None, "FILE", "Write the head's positions, from HLC channels or HPI tones, to this .pos file."
     )
@@ -218,7 +231,7 @@ class FilterSettings(BaseModel):
     def files_read(self) -> set[Path]:
         """Return the inputs that no output may replace. Only a newer filter may replace a loaded one."""
         geometry = self.sensors, self.forward, *source_space_files(self.source_space)
-        paths = [*geometry, self.artifact and self.artifact.path]
+        paths = [*geometry, self.head_pos, self.destination, self.artifact and self.artifact.path]
         saved = self.save_filter and self.save_filter.resolve()
         if self.load_filter and self.load_filter.resolve() != saved:
             paths.append(self.load_filter)
@@ -245,6 +258,8 @@ class FilterSettings(BaseModel):
         given = {
             name.replace("_", "-") for name in self.model_fields_set if getattr(self, name) not in (None, ())
         }
+        if not self.compensate_movement:
+            given.discard("compensate-movement")
         check_mode(self.method, given, self.artifact)
         if levels := sorted(given & {"trigger-above", "trigger-below"}):
             if len(levels) > 1:

@@ -25,8 +25,23 @@ _METHODS_OF = {
 _ADD_EVENTS = 'Add --events with a trigger channel, such as --events "STI 014", or with markers'
 
 
+def _check_movement(given: Collection[str]) -> None:
+    if "compensate-movement" not in given:
+        if idle := [name for name in ("head-pos", "destination") if name in given]:
+            raise ValueError(f"--{idle[0]} is for movement compensation. Add --compensate-movement")
+    elif "events" in given:
+        raise ValueError(
+            "--compensate-movement is for continuous data. Drop --events, and average the output afterwards"
+        )
+    if len(ways := [name for name in ("head-pos", "head-stream", "hpi-freqs") if name in given]) > 1:
+        raise ValueError(
+            f"--{ways[0]} and --{ways[1]} both say where the head's positions come from. Keep one"
+        )
+
+
 def check_mode(method: str, given: Collection[str], artifact: ArtifactSource | None) -> None:
     """Raise ``ValueError`` unless the settings named in ``given`` make sense together."""
+    _check_movement(given)
     if "events" in given:
         if method == "tsss":
             raise ValueError("tsss cleans a continuous stream, not an average. Drop --events, or use dssp")

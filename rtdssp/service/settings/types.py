@@ -12,6 +12,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, Pl
 
 from rtdssp.streams.address import Address, parse_address, parse_host_port
 
+_LOWEST_TONE = 10.0  # hertz; a lower number is the decimal of 293,5
+
 
 def _seconds(value: Any) -> Any:
     """Accept ``0.05``, ``"0.05 s"`` and ``"50 ms"``."""
@@ -149,6 +151,20 @@ def _band(value: Any) -> tuple[float, float]:
     return band
 
 
+def _frequencies(value: Any) -> tuple[float, ...]:
+    """Accept commas, semicolons or spaces between them, and ``Hz``."""
+    parts = (
+        value
+        if isinstance(value, list | tuple)
+        else re.findall(r"[^,;\s]+", re.sub("(?i)hz", " ", str(value)))
+    )
+    form = "three to six different frequencies in hertz, such as 293,307,314,321"
+    frequencies = _numbers(list(parts), len(set(map(str, parts))), form)
+    if not 3 <= len(set(frequencies)) == len(frequencies) <= 6 or min(frequencies) < _LOWEST_TONE:
+        raise ValueError(f"it must be {form}")
+    return frequencies
+
+
 def _factor(value: Any) -> float:
     if _is_off(value):
         return math.inf
@@ -232,6 +248,7 @@ Output = Annotated[Address, PlainValidator(_output)]
 LiveOutput = Annotated[Address, PlainValidator(_live_address)]
 HeadStream = Annotated[Address, PlainValidator(_lsl_address)]
 HeadLimit = Annotated[float, PlainValidator(_head_limit)]
+Frequencies = Annotated[tuple[float, ...], BeforeValidator(_frequencies)]
 Unit = Annotated[str, PlainValidator(_unit)]
 Events = Annotated[str, AfterValidator(_events)]
 Condition = Annotated[str, BeforeValidator(_condition)]

@@ -15,20 +15,21 @@ from typing import Any
 import numpy as np
 
 from rtdssp.arrays import FloatArray
-from rtdssp.streams.head_coils import coil_shape, rigid_fit
+from rtdssp.streams.head_coils import DEWAR_TO_DEVICE, coil_shape, rigid_fit
 from rtdssp.streams.limits import MAX_CHANNELS
 from rtdssp.streams.measurement import with_entries
 
-_MEG, _EEG = 5, 9  # sensor types
+_MEG, _EEG = 5, 9  # sensor types; those up to the first are magnetic
 _TIME, _DATE, _N_TIMES, _N_CHANNELS, _RATE, _TEXT_SIZE, _TEXT = 778, 1033, 1288, 1292, 1296, 1836, 1844
 _N_AVERAGED = 776
 _TYPED = ((520, _N_AVERAGED), (1360, 1648), (1712, 1776))
 _NAME = np.dtype("S32")
 _SENSOR = np.dtype(
     {
-        "names": ["type", "in_dewar", "in_head"],  # the places of the first coil, in cm
-        "formats": [">i2", "3>f8", "3>f8"],
-        "offsets": [0, 48, 688],
+        # The places of the first coil, in cm, and the records of all eight in the dewar and on the head.
+        "names": ["type", "in_dewar", "in_head", "n_coils", "coils"],
+        "formats": [">i2", "3>f8", "3>f8", ">i2", "(2,8,10)>f8"],
+        "offsets": [0, 48, 688, 40, 48],
         "itemsize": 1328,
     }
 )
@@ -85,6 +86,17 @@ def anonymous(content: bytes, date: datetime) -> bytes:
     edited[_N_AVERAGED:_TIME] = content[_N_AVERAGED:_TIME]
     for start, text in ((_TIME, f"{date:%H:%M}"), (_DATE, f"{date:%d/%m/%Y}")):
         edited[start : start + len(text)] = text.encode()
+    return bytes(edited)
+
+
+def placed(content: bytes, device_to_head: FloatArray) -> bytes:
+    """Return a RES4 with the head at another place. The transform leads to CTF's own head frame."""
+    edited, transform = bytearray(content), device_to_head @ DEWAR_TO_DEVICE
+    sensors = _tables(edited)[1]
+    used = (sensors["type"][:, None] <= _MEG) & (np.arange(8) < sensors["n_coils"][:, None])
+    in_dewar, in_head = sensors["coils"].swapaxes(0, 1)
+    in_head[used, :3] = in_dewar[used, :3] @ transform[:3, :3].T + 100 * transform[:3, 3]
+    in_head[used, 4:7] = in_dewar[used, 4:7] @ transform[:3, :3].T
     return bytes(edited)
 
 
