@@ -49,15 +49,15 @@ class Mover:
         if self._levels is None:
             self._levels = (np.nan_to_num(samples[0].astype(float), posinf=0, neginf=0),) * 2
         levels = self._levels[0] + shares * (self._levels[1] - self._levels[0])
-        is_measured = _is_measured(samples)
-        self._seen[here] = seen = np.where(is_measured, samples, levels)
+        measured = is_measured(samples)
+        self._seen[here] = seen = np.where(measured, samples, levels)
         if self._old is self._new is None:
             return chunk
         deviations = self._weighted(seen - levels)
         change = _times(self._new, deviations)
         if self._old is not self._new:
             change = shares * change + (1 - shares) * _times(self._old, deviations)
-        return (samples + change * is_measured / self._weights).astype(chunk.dtype, copy=False).T
+        return (samples + change * measured / self._weights).astype(chunk.dtype, copy=False).T
 
     def as_it_stands(self) -> "Mover":
         """Return a copy whose ``held`` another thread may call."""
@@ -69,7 +69,7 @@ class Mover:
         """Move any number of samples with the latest correction and offsets."""
         if self._levels is None:
             return chunk
-        deviations = self._weighted(np.where(_is_measured(chunk.T), chunk.T - self._levels[1], 0))
+        deviations = self._weighted(np.where(is_measured(chunk.T), chunk.T - self._levels[1], 0))
         return (chunk.T + _times(self._new, deviations) / self._weights).astype(chunk.dtype).T
 
     def _weighted(self, deviations: FloatArray) -> FloatArray:
@@ -79,7 +79,7 @@ class Mover:
         return weighted
 
 
-def _is_measured(samples: np.ndarray) -> BoolArray:
+def is_measured(samples: np.ndarray) -> BoolArray:
     """In a dropout every channel is zero."""
     return np.isfinite(samples) & samples.any(axis=1, keepdims=True)
 

@@ -21,6 +21,7 @@ from rtdssp.geometry.head import template_skull
 from rtdssp.movement import STEP
 from rtdssp.movement.mapping import Mapping, projector_of
 from rtdssp.movement.mover import Mover
+from rtdssp.movement.notch import Notch
 from rtdssp.movement.poses import distance, pose_in, pose_of
 from rtdssp.service.cautions import is_compensated
 from rtdssp.service.head.follower import Follower, is_done
@@ -99,6 +100,9 @@ class Compensator:
         self._thread = ThreadPoolExecutor(1, "movement")
         self._work: Future[tuple[FloatArray | None, _Correction]] | None = None
         self._is_late, self._is_offline, self._worst = False, False, (1.0, 0.0)
+        tones = [tone for tone in plan.tones(info) if tone < info.sfreq / 2]
+        self._notch = Notch(tones, info.sfreq) if tones and plan.notches else None
+        self._has_moved = False
         self._begin(self._destination if start is None else start)
 
     @property
@@ -113,7 +117,7 @@ class Compensator:
 
     def look_ahead(self, read: Reader) -> Reader:
         """For ``--offline``: find every position first, and return a reader that moves the source space."""
-        info, self._is_offline = self._rows.info, True
+        info, self._is_offline, self._notch = self._rows.info, True, None
         path: Locator | None = self._locator
         if not isinstance(path, PathLocator):
             log.info("reading the file twice: first to follow the head, then to clean it")
@@ -143,17 +147,22 @@ class Compensator:
             self._n_in += len(block)
             if block.gap is not None:
                 self._mover.mark_gap()
+                if self._notch:
+                    self._notch.mark_gap()
 
     def process(self, chunk: np.ndarray, clean: ChunkFilter) -> np.ndarray:
         """Clean and then move. Moving first would smear the field of metal over the brain's."""
         pieces, n_sensors = [], len(self._mapping.weights)
         for start, stop in self._steps(chunk.shape[1]):
-            cleaned = clean(chunk[:, start:stop])
+            piece = chunk[:, start:stop]
+            cleaned = clean(self._notch.process(piece) if self._notch and self._has_moved else piece)
             moved = self._mover.process(cleaned[:n_sensors])
             pieces.append(moved if n_sensors == len(chunk) else np.vstack([moved, cleaned[n_sensors:]]))
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
     def skip(self, n_times: int) -> None:
+        if self._notch and n_times:
+            self._notch.mark_gap()
         for start, stop in self._steps(n_times, wait=self._plan.patience is None):
             self._mover.skip(stop - start)
 
@@ -208,6 +217,7 @@ class Compensator:
             self._note(pose)
         if not self._is_late:
             self._work = self._thread.submit(self._find, self._n_out, good)
+        self._has_moved |= self._now.matrix is not None
         self._mover.begin_step(self._now.matrix, good, forget=not self._filter.is_ready())
         if self._follower and not self._is_offline:
             self._follower.step(self._n_out / self.info.sfreq, pose, patience)

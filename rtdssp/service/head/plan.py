@@ -31,6 +31,8 @@ class Plan:
     limit: float = HEAD_LIMIT
     #: Seconds that the samples wait for work which is due. A file's wait for as long as it takes.
     patience: float | None = None
+    #: Whether the coils' tones are kept from the filter, once the head has moved.
+    notches: bool = False
 
     @classmethod
     def of(cls, settings: FilterSettings) -> Self:
@@ -44,7 +46,11 @@ class Plan:
             settings.bad,
             settings.head_limit,
             live.max_latency / 2 if live else None,
+            settings.method in ("dssp", "tsss") and settings.rank != 0,
         )
+
+    def tones(self, info: StreamInfo) -> Sequence[float]:
+        return self.frequencies or coil_frequencies(info.measurement)
 
     def locator(self, info: StreamInfo, track: HeadTrack) -> Locator | None:
         """Return the first that the stream allows, of those that are quick enough to compensate by."""
@@ -56,7 +62,7 @@ class Plan:
             return StreamLocator(self.stream, track)
         if rows := coil_rows(info.names):
             return HlcLocator(info, rows, track)
-        if len(frequencies := self.frequencies or coil_frequencies(info.measurement)) >= 3:
+        if len(frequencies := self.tones(info)) >= 3:
             return QuickToneLocator(info, frequencies, bad_rows(info, self.bad), track)
         return None
 

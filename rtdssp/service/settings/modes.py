@@ -33,9 +33,9 @@ def _check_movement(given: Collection[str]) -> None:
         raise ValueError(
             "--compensate-movement is for continuous data. Drop --events, and average the output afterwards"
         )
-    if len(ways := [name for name in ("head-pos", "head-stream", "hpi-freqs") if name in given]) > 1:
+    if "head-pos" in given and "head-stream" in given:
         raise ValueError(
-            f"--{ways[0]} and --{ways[1]} both say where the head's positions come from. Keep one"
+            "--head-pos and --head-stream both say where the head's positions come from. Keep one"
         )
 
 
