@@ -43,8 +43,8 @@ class CoilFit:
         self._sensors, self._projector, self._n_coils = sensors, projector, len(frequencies)
         self.n_window = round(max(window_of(frequencies, line_frequency, sfreq), _WINDOWS[0]) * sfreq)
         lines = [*frequencies, *_harmonics(line_frequency, sfreq)]
-        waves = np.exp(2j * np.pi * np.outer(np.arange(self.n_window) / sfreq, lines)).view(float)
-        self._courses = np.hstack([waves, legvander(np.linspace(-1, 1, self.n_window), _DRIFT)])
+        waves = np.exp(2j * np.pi * np.outer(np.arange(self.n_window - 1) / sfreq, lines)).view(float)
+        self._courses = np.hstack([waves, legvander(np.linspace(-1, 1, len(waves)), _DRIFT)])
         self._reader = np.linalg.pinv(self._courses)
         centre = sphere_through(sensors.positions)[0]
         guesses = centre + grid([-0.12, 0.12] * 3, _SPACING)
@@ -62,7 +62,8 @@ class CoilFit:
     def fit(self, samples: FloatArray, good: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return each coil's place in the device's frame, or NaN if it is not found, and the goodness."""
         good = good & np.isfinite(samples).all(axis=1) & (samples != samples[:, :1]).any(axis=1)
-        samples = np.where(good[:, None], samples, 0) * self._weights[:, None]
+        # Differences keep the tones' patterns, and little of metal's slow field, which would leak into them.
+        samples = np.diff(np.where(good[:, None], samples, 0)) * self._weights[:, None]
         amplitudes, goodness = samples @ self._reader.T, np.zeros(self._n_coils)
         residues = np.linalg.norm(samples - amplitudes @ self._courses.T, axis=1)
         trust = good / np.maximum(residues / (_NOISY * np.median(residues) + TINY), 1)
