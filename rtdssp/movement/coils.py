@@ -54,9 +54,9 @@ class CoilFit:
         fields = self._fields(self._guesses)
         self._weights = kind_weights(sensors, np.hstack(list(fields)))
         self._patterns = np.linalg.qr(fields * self._weights[:, None])[0].swapaxes(1, 2).astype(np.float32)
-        # Dipoles across the room make a uniform field and its gradients, and little else.
+        # The room's three strongest patterns are left out. More would magnify the errors of calibration.
         far = np.hstack(list(self._fields(centre + 3 * np.vstack([np.eye(3), -np.eye(3)]))))
-        self._room = np.linalg.svd(far * self._weights[:, None], full_matrices=False)[0][:, :8]
+        self._room = np.linalg.svd(far * self._weights[:, None], full_matrices=False)[0][:, :3]
         self._places = np.full((self._n_coils, 3), np.nan)
 
     def fit(self, samples: FloatArray, good: BoolArray) -> tuple[FloatArray, FloatArray]:

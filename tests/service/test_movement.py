@@ -28,7 +28,7 @@ from support.streams import Receiver, Sender, free_port, new_address, wait_for
 import rtdssp
 from rtdssp.errors import UserError
 from rtdssp.monitor.alerts import alerts
-from rtdssp.movement.poses import distance
+from rtdssp.movement.poses import distance, pose_in, pose_of
 from rtdssp.recordings.readers import open_recording
 from rtdssp.streams.fieldtrip.header import describe
 from rtdssp.streams.fieldtrip.protocol import Header
@@ -50,10 +50,6 @@ def cleaned(path, *flags):
     return mne.io.read_raw_fif(output, preload=True), log
 
 
-def pose_of(info):
-    return info["dev_head_t"]["trans"]
-
-
 def stretches(raw, name):
     return [(a["onset"], a["onset"] + a["duration"]) for a in raw.annotations if a["description"] == name]
 
@@ -71,7 +67,7 @@ def test_a_head_is_held_still_by_its_hlc_channels(mode, tmp_path):
     patient = ctf_patient()
     raw, _ = cleaned(patient.saved(tmp_path), COMPENSATE, *mode)
     patient.assert_held_still(raw.get_data())
-    np.testing.assert_allclose(pose_of(raw.info), IN_CTF, atol=1e-7)
+    np.testing.assert_allclose(pose_in(raw.info), IN_CTF, atol=1e-7)
     np.testing.assert_allclose(raw.get_data(HLC), patient.raw.get_data(HLC), rtol=1e-6)
     assert not stretches(raw, "rtdssp/head-lost") + stretches(raw, "rtdssp/head-far")
 
@@ -86,7 +82,7 @@ def test_a_still_heads_samples_are_unchanged(mode, tmp_path):
 @pytest.mark.slow
 def test_a_still_heads_samples_are_unchanged_with_its_tones_on(tmp_path):
     info = megin_patient().raw.info
-    path = Moving(info, {0.0: pose_of(info)}, 2.0).with_tones().saved(tmp_path)
+    path = Moving(info, {0.0: pose_in(info)}, 2.0).with_tones().saved(tmp_path)
     with_it, without = (cleaned(path, *flags)[0].get_data() for flags in ([COMPENSATE], []))
     np.testing.assert_array_equal(with_it, without)
 
@@ -97,11 +93,19 @@ def test_positions_are_fitted_to_the_tones_of_a_file(tmp_path):
     path = patient.saved(tmp_path, dev_head_t=None, hpi_results=[])
     raw, _ = cleaned(path, COMPENSATE, "--offline", "--save-head-pos", tmp_path / "found.pos")
     found = mne.chpi.read_head_pos(tmp_path / "found.pos")
-    assert distance(pose_of(raw.info), patient.path[0]) < 0.001
+    assert distance(pose_in(raw.info), patient.path[0]) < 0.001
     np.testing.assert_allclose(found[[0, -1], 4:7], patient.rows[:, 4:7], atol=0.001)
     moved_only, _ = cleaned(path, "--offline")
     error, gain = patient.score(raw.get_data(patient.picks), 2.5)
     assert error < patient.score(moved_only.get_data(patient.picks), 2.5)[0] and 0.9 < gain < 1.1
+
+
+def test_the_tones_of_a_real_phantom_place_it_within_a_millimetre(recordings, tmp_path):
+    path = next((recordings / "artemis").glob("*.bin"))
+    flags = "--rank", "0", "--hpi-freqs", "140,150,160", "--save-head-pos", tmp_path / "a.pos"
+    invoke("clean", path, tmp_path / "a.xdf", *flags)
+    found, by_mne = mne.chpi.read_head_pos(tmp_path / "a.pos"), pose_in(mne.io.read_raw_artemis123(path).info)
+    assert len(found) > 10 and max(distance(pose_of(row), by_mne) for row in found) < 0.001
 
 
 def test_python_takes_mnes_arguments_and_agrees_with_the_command(tmp_path):
@@ -118,8 +122,8 @@ def test_python_takes_mnes_arguments_and_agrees_with_the_command(tmp_path):
     assert patient.score(python.get_data(patient.picks), 0.2, 2.8, truth)[0] < 0.2  # before the move too
     np.testing.assert_allclose(python.get_data(), command.get_data(), rtol=1e-5, atol=1e-17)
     for each in (python, command):
-        np.testing.assert_allclose(pose_of(each.info), elsewhere, atol=1e-7)
-    np.testing.assert_allclose(pose_of(raw.info), IN_CTF, atol=1e-7)
+        np.testing.assert_allclose(pose_in(each.info), elsewhere, atol=1e-7)
+    np.testing.assert_allclose(pose_in(raw.info), IN_CTF, atol=1e-7)
 
 
 def test_live_samples_do_not_depend_on_blocks_or_on_later_samples(tmp_path):
@@ -206,14 +210,14 @@ def test_megins_stale_header_without_frequencies_is_mended(tmp_path, caplog):
             samples = reader.samples()
         served = served_info(out)
     assert "the header's head position is 12 mm from the first one measured" in caplog.text
-    assert distance(pose_of(served), patient.path[0]) < 0.001
+    assert distance(pose_in(served), patient.path[0]) < 0.001
     patient.assert_held_still(samples.T)
 
 
 def test_ctfs_header_gives_fieldtrips_clients_the_destination(tmp_path):
     dataset, out = ctf_dataset(tmp_path), new_address("ft")
     file, run = mne.io.read_raw_ctf(dataset), ctf2ft(dataset, 3)
-    elsewhere = mne.Transform("meg", "head", moved(pose_of(file.info), (0, 0, 5), 0.005))
+    elsewhere = mne.Transform("meg", "head", moved(pose_in(file.info), (0, 0, 5), 0.005))
     elsewhere.save(tmp_path / "other-trans.fif")
     settings = {"compensate_movement": True, "destination": tmp_path / "other-trans.fif"}
     with Buffer(free_port()) as buffer, running(buffer.address, out, **settings) as service:
