@@ -290,7 +290,7 @@ def test_flags_that_cannot_work_are_refused(flags, message, tmp_path):
         (lambda rows: rows * [1, 1, 1, 1, 1e3, 1e3, 1e3, 1, 1, 1], "in metres"),
         (lambda rows: rows * [1, 1, 1, 1, 1, 1, 1, 0.5, 1, 1], "is a good fit"),
         (lambda rows: rows - 9 * np.eye(10)[0], "before the recording's first sample"),
-        (lambda rows: rows + 90 * np.eye(10)[0], "no head position was found"),
+        (lambda rows: rows + 90 * np.eye(10)[0], "which ends at 6 s"),
     ],
 )
 def test_positions_that_cannot_be_this_recordings_are_refused(spoil, message):

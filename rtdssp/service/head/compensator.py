@@ -265,7 +265,12 @@ class Compensator:
         )
 
     def _never_found(self) -> UserError:
-        return UserError(f"no head position was found by {self.means} within the recording. {_WAYS}")
+        if self._plan.positions is not None:
+            return UserError(
+                f"no good head position lies within the recording, which ends at {self._time(self._n_in):g} s. "
+                "Give this recording's own positions."
+            )
+        return UserError(f"no head position was found by {self.means}. {_WAYS}")
 
     def _good(self) -> BoolArray:
         bads = {*self._filter.state().bads}
