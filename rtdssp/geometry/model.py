@@ -78,6 +78,15 @@ def build_model(
     return ForwardModel(picks, names, leadfield, space.points, picked, description)
 
 
+def leadfield_after(
+    move: FloatArray, model: ForwardModel, array: Sensors, space: spaces.SourceSpace, info: Any
+) -> FloatArray:
+    """Return ``model``'s lead field once its ``space`` has moved. ``info`` has the new head position."""
+    assert model.sensors is not None
+    moved = spaces.carried(array, space, move)
+    return with_surroundings(*_fields(model.sensors, moved, model.names, info, array))
+
+
 def with_sensors(leadfield: FloatArray, sensors: Any, names: Sequence[str] | None = None) -> FloatArray:
     """Give surroundings to a caller's lead field, whose rows are ``names``, or else the (good) sensors."""
     if sensors is None:

@@ -86,6 +86,18 @@ def brain(sensors: Sensors, skull: Skull) -> SourceSpace:
     return _clear_of_sensors(sensors, points[skull.contains(points)], skull.centre)
 
 
+def carried(sensors: Sensors, space: SourceSpace, move: FloatArray) -> SourceSpace:
+    """Return a brain's points, in their order, after a 4 by 4 ``move``. Those too near a sensor draw back."""
+    assert space.origin is not None
+    points, origin = (each @ move[:3, :3].T + move[:3, 3] for each in (space.points, space.origin))
+    tree, gap = KDTree(sensors.points), _gap(sensors)
+    if tree.query(origin)[0] <= gap:
+        raise UserError("the head's position does not fit in the helmet")
+    while (is_near := tree.query(points)[0] < gap).any():
+        points[is_near] -= 0.05 * (points[is_near] - origin)
+    return replace(space, points=points, origin=origin)
+
+
 def helmet(sensors: Sensors) -> SourceSpace:
     """Return the part of the helmet that a brain can fill, wherever the head sits in it."""
     sphere = fit_sphere(sensors)

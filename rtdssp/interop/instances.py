@@ -39,6 +39,7 @@ from rtdssp.report.trials import summarize_trials
 from rtdssp.service.cautions import about_movement, about_references
 from rtdssp.service.head import HEAD_LIMIT
 from rtdssp.service.head.follower import Follower
+from rtdssp.service.head.start import with_start
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.record import record_of_one_filter
 from rtdssp.service.saved_filters import as_projs
@@ -118,7 +119,8 @@ def clean(
     if not is_field(inst):
         warnings.warn(not_a_field(inst), stacklevel=2)
         return inst.copy()
-    model = model_of(inst.info, sensors, forward, source_space)
+    info = with_start(info, (), plan) if plan else info
+    model = model_of(info.measurement if plan else inst.info, sensors, forward, source_space)
     chosen.check(len(model.picks))
     info = replace(info, history=history_of(sensors, forward, source_space, window, chosen, plan is not None))
     with (

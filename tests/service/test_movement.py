@@ -157,6 +157,15 @@ def test_a_lost_head_is_held_where_it_was_and_marked(mode, tmp_path):
     assert "the last good one is held" in log
 
 
+def test_a_recording_without_a_head_position_takes_the_first_one_given():
+    patient = ctf_patient()
+    raw = rtdssp.clean(
+        mne.io.RawArray(patient.raw.get_data(), at(patient.raw.info, None)), head_pos=patient.rows
+    )
+    patient.assert_held_still(raw.get_data())
+    np.testing.assert_allclose(pose_in(raw.info), IN_CTF, atol=1e-7)
+
+
 def test_a_bad_fit_in_a_file_of_positions_is_not_used():
     patient = ctf_patient()
     rows = rows_of({**patient.path, 4.0: moved(IN_CTF, (20, 0, 0)), 5.0: slumped(IN_CTF)})
@@ -230,9 +239,11 @@ def test_ctfs_header_gives_fieldtrips_clients_the_destination(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_report_says_that_the_movement_is_compensated(tmp_path):
-    cleaned(ctf_patient().saved(tmp_path), COMPENSATE, "--offline", "--report", tmp_path / "a.html")
+@pytest.mark.parametrize("mode", [[], ["--offline"]])
+def test_the_report_says_that_the_movement_is_compensated(mode, tmp_path):
+    cleaned(ctf_patient().saved(tmp_path), COMPENSATE, *mode, "--report", tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text("utf-8")
+    assert "keeps least" in page and "at the worst place keeps least" not in page  # it still has its map
     assert f"{1e3 * distance(IN_CTF, slumped(IN_CTF)):.1f} mm" in page
     assert "The output is compensated for that movement" in page and "the head moved by" not in page
 

@@ -22,7 +22,7 @@ from rtdssp.movement import STEP
 from rtdssp.movement.mapping import Mapping, projector_of
 from rtdssp.movement.mover import Mover
 from rtdssp.movement.notch import Notch
-from rtdssp.movement.poses import distance, pose_in, pose_of
+from rtdssp.movement.poses import distance, pose_in
 from rtdssp.service.cautions import is_compensated
 from rtdssp.service.head.follower import Follower, is_done
 from rtdssp.service.head.locator import Locator
@@ -73,8 +73,6 @@ class Compensator:
         if sensors is None or (helmet := spaces.fit_sphere(sensors)) is None:
             raise UserError("movement is compensated only in a whole helmet whose sensors' places are known.")
         self._stated = start = pose_in(info.measurement)
-        if start is None and plan.positions is not None:
-            start = pose_of(plan.positions[np.isfinite(plan.positions[:, 1])][0])
         destination = start if plan.destination is None else plan.destination
         if destination is None:
             destination = np.block([[np.eye(3), (_CENTRE - helmet[0])[:, None]], [np.eye(4)[3]]])
@@ -266,8 +264,9 @@ class Compensator:
 
     def _never_found(self) -> UserError:
         if self._plan.positions is not None:
+            end = self._time(self._n_in)
             return UserError(
-                f"no good head position lies within the recording, which ends at {self._time(self._n_in):g} s. "
+                f"no good head position lies within the recording, which ends at {end:g} s. "
                 "Give this recording's own positions."
             )
         return UserError(f"no head position was found by {self.means}. {_WAYS}")

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
+import numpy as np
+
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
-from rtdssp.geometry.model import build_model
+from rtdssp.geometry.model import leadfield_after, parse_source_space
 from rtdssp.geometry.sensors import Sensors
+from rtdssp.geometry.source_space import SourceSpace
 from rtdssp.movement.poses import distance, pose_in
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.rows import SensorRows
@@ -25,22 +28,31 @@ def is_done(work: Future[Any], patience: float | None) -> bool:
 
 
 class Follower:
-    """The lead field is built in another thread, and takes effect at a time fixed in advance."""
+    """The lead field is built in another thread, and takes effect at a time fixed in advance.
+
+    The source points keep their order, so the maps of the signal kept hold throughout.
+    """
 
     def __init__(
-        self, rows: SensorRows, filter: Filter, array: Sensors | None, source_space: str | None
+        self, rows: SensorRows, filter: Filter, array: Sensors, space: SourceSpace, seat: FloatArray
     ) -> None:
-        self._rows, self._filter, self._array, self._space = rows, filter, array, source_space
-        self._seat, self._due = pose_in(rows.info.measurement), 0.0
+        self._rows, self._filter, self._array, self._space = rows, filter, array, space
+        self._first_seat, self._seat, self._due = seat, seat, 0.0
         self._thread = ThreadPoolExecutor(1, "source space")
         self._building: Future[Callable[[], None]] | None = None
 
     @classmethod
     def of(cls, rows: SensorRows, filter: Filter, array: Sensors | None, space: str | None) -> Self | None:
         """Only the template brain and a subject's skull belong to the head. Other spaces are the device's."""
-        text = (space or "bem:").strip().lower()
-        is_in_head = text.startswith("bem:") or text.endswith((".fif", ".fif.gz"))
-        return cls(rows, filter, array, space) if is_in_head and array else None
+        text, seat = (space or "bem:").strip().lower(), pose_in(rows.info.measurement)
+        if (
+            array is None
+            or seat is None
+            or not (text.startswith("bem:") or text.endswith((".fif", ".fif.gz")))
+        ):
+            return None
+        brain = parse_source_space(space, array, rows.info.measurement)
+        return cls(rows, filter, array, brain, seat) if brain.is_placed and brain.origin is not None else None
 
     def step(self, seconds: float, pose: FloatArray | None, patience: float | None) -> None:
         """Call it between samples. A lead field that is later than ``patience`` is taken once it is ready."""
@@ -59,14 +71,14 @@ class Follower:
             self._due = seconds + _BUILDING
 
     def _has_left(self, pose: FloatArray | None) -> bool:
-        return pose is not None and (self._seat is None or distance(pose, self._seat) > _FAR)
+        return pose is not None and distance(pose, self._seat) > _FAR
 
     def _build(self, pose: Any) -> Callable[[], None]:
         rows, self._seat = self._rows, pose
+        move, measurement = np.linalg.solve(pose, self._first_seat), with_pose(rows.info, pose).measurement
         try:
-            measurement = with_pose(rows.info, pose).measurement
-            model = build_model(rows.model.names, self._array, self._space, None, measurement)
+            leadfield = leadfield_after(move, rows.model, self._array, self._space, measurement)
         except UserError as error:
             log.warning("the source space stays where it was: %s", error)
             return lambda: None
-        return self._filter.moved(model.leadfield / rows.to_si[:, None])
+        return self._filter.moved(leadfield / rows.to_si[:, None])

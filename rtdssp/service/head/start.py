@@ -4,10 +4,12 @@ import logging
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 
+import numpy as np
+
 from rtdssp.arrays import FloatArray
 from rtdssp.errors import UserError
 from rtdssp.movement import STEP
-from rtdssp.movement.poses import distance, pose_in
+from rtdssp.movement.poses import distance, pose_in, pose_of
 from rtdssp.service.head.plan import Plan
 from rtdssp.service.head.track import HeadTrack
 from rtdssp.streams.head_coils import coil_rows
@@ -49,8 +51,12 @@ class _Search:
 
 
 def with_start(info: StreamInfo, blocks: Iterable[Block], plan: Plan) -> StreamInfo:
-    """Give a recording that has no head position the first one in its samples."""
-    if pose_in(info.measurement) is None and (search := _Search(info, plan)).locator:
+    """Give a recording that has no head position the first one that was given, or that its samples hold."""
+    if pose_in(info.measurement) is not None:
+        return info
+    if plan.positions is not None:
+        return with_pose(info, pose_of(plan.positions[np.isfinite(plan.positions[:, 1])][0]))
+    if (search := _Search(info, plan)).locator:
         for block in blocks:
             if (first := search.first_in(block)) is not None:
                 return with_pose(info, first)
@@ -83,6 +89,8 @@ class WithStart:
     def _placed(
         self, info: StreamInfo, events: Iterator[Event | None], held: list[Event]
     ) -> Generator[None, None, StreamInfo]:
+        if self._plan.positions is not None:
+            return with_start(info, (), self._plan)
         stated = pose_in(info.measurement)
         if stated is not None and (info.waits or coil_rows(info.names)):
             return info
