@@ -1,6 +1,7 @@
 """Cleaning an ``mne.io.Raw`` as ``rtdssp clean --offline`` cleans a file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def clean_raw(
 
     rows, history = SensorRows(info, model), History(info.sfreq)
     offline = OfflineFilter(rows, window, options)
+    plan = plan and replace(plan, notches=options.rank != 0)
     compensator = Compensator(rows, offline, history, plan, follow(rows, offline)) if plan else None
     processor = Processor(rows, offline, history, "dssp", False, options.rank != 0, compensator)
     if options.rank != 0:

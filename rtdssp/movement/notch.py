@@ -1,7 +1,8 @@
-"""Taking the head coils' tones out of a stream, before a live filter sees them.
+"""Taking the head coils' tones out of a stream, before the filter sees them.
 
-The tones are some twenty times the brain's field, and their patterns change with every millimetre. A filter
-that knows only the past meets each movement as new interference, and disturbs every frequency to remove it.
+The tones are some twenty times the brain's field, and their patterns change with every millimetre. So each
+movement is new interference. The filter would spend dozens of components on it, at every frequency, and still
+leave some.
 """
 
 from collections.abc import Sequence

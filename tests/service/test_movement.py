@@ -80,10 +80,11 @@ def test_a_still_heads_samples_are_unchanged(mode, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_still_heads_samples_are_unchanged_with_its_tones_on(tmp_path):
+@pytest.mark.parametrize("mode", [[], ["--offline"]])
+def test_a_still_heads_samples_are_unchanged_with_its_tones_on(mode, tmp_path):
     info = megin_patient().raw.info
     path = Moving(info, {0.0: pose_in(info)}, 2.0).with_tones().saved(tmp_path)
-    with_it, without = (cleaned(path, *flags)[0].get_data() for flags in ([COMPENSATE], []))
+    with_it, without = (cleaned(path, *mode, *flags)[0].get_data() for flags in ([COMPENSATE], []))
     np.testing.assert_array_equal(with_it, without)
 
 
@@ -95,9 +96,10 @@ def test_positions_are_fitted_to_the_tones_of_a_file(tmp_path):
     found = mne.chpi.read_head_pos(tmp_path / "found.pos")
     assert distance(pose_in(raw.info), patient.path[0]) < 0.001
     np.testing.assert_allclose(found[[0, -1], 4:7], patient.rows[:, 4:7], atol=0.001)
-    moved_only, _ = cleaned(path, "--offline")
-    error, gain = patient.score(raw.get_data(patient.picks), 2.5)
-    assert error < patient.score(moved_only.get_data(patient.picks), 2.5)[0] and 0.9 < gain < 1.1
+    patient.assert_held_still(raw.get_data())
+    before, after = (abs(np.fft.rfft(each.get_data(patient.picks)[:, -600:])) for each in (patient.raw, raw))
+    lines = np.array(TONES, int)  # the spectrum of one second
+    assert np.linalg.norm(after[:, lines]) < 0.001 * np.linalg.norm(before[:, lines])
 
 
 def test_the_tones_of_a_real_phantom_place_it_within_a_millimetre(recordings, tmp_path):

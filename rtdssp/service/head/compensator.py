@@ -98,9 +98,8 @@ class Compensator:
         self._thread = ThreadPoolExecutor(1, "movement")
         self._work: Future[tuple[FloatArray | None, _Correction]] | None = None
         self._is_late, self._is_offline, self._worst = False, False, (1.0, 0.0)
-        tones = [tone for tone in plan.tones(info) if tone < info.sfreq / 2]
-        self._notch = Notch(tones, info.sfreq) if tones and plan.notches else None
-        self._has_moved = False
+        self._tones = [tone for tone in plan.tones(info) if plan.notches and tone < info.sfreq / 2]
+        self._notch: Notch | None = None
         self._begin(self._destination if start is None else start)
 
     @property
@@ -114,8 +113,11 @@ class Compensator:
         return _LOST if spans.HEAD_LOST in lasting else self._too_far() * (spans.HEAD_FAR in lasting)
 
     def look_ahead(self, read: Reader) -> Reader:
-        """For ``--offline``: find every position first, and return a reader that moves the source space."""
-        info, self._is_offline, self._notch = self._rows.info, True, None
+        """For ``--offline``: find every position first, and return a reader for the filter.
+
+        It moves the source space as it goes. If the head ever moves, its blocks lack the coils' tones.
+        """
+        info, self._is_offline = self._rows.info, True
         path: Locator | None = self._locator
         if not isinstance(path, PathLocator):
             log.info("reading the file twice: first to follow the head, then to clean it")
@@ -126,10 +128,16 @@ class Compensator:
             self._locator = path
             self._begin(self._now.pose)
         pose_at = path.pose_at
+        notches = self._tones and any(distance(pose, self._destination) >= _STILL for pose in path.poses())
 
         def following() -> Iterator[Block]:
             n_times, size = 0, math.ceil(info.sfreq)
+            notch = Notch(self._tones, info.sfreq) if notches else None
             for block in read():
+                if notch and len(block):
+                    if block.gap is not None:
+                        notch.mark_gap()
+                    block = self._rows.apply(notch.process, block)
                 for piece in block.split(range(-n_times % size or size, len(block), size)):
                     if self._follower and not n_times % size:
                         self._follower.step_at_once(n_times / info.sfreq, pose_at(self._time(n_times)))
@@ -153,7 +161,7 @@ class Compensator:
         pieces, n_sensors = [], len(self._mapping.weights)
         for start, stop in self._steps(chunk.shape[1]):
             piece = chunk[:, start:stop]
-            cleaned = clean(self._notch.process(piece) if self._notch and self._has_moved else piece)
+            cleaned = clean(self._notch.process(piece) if self._notch else piece)
             moved = self._mover.process(cleaned[:n_sensors])
             pieces.append(moved if n_sensors == len(chunk) else np.vstack([moved, cleaned[n_sensors:]]))
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
@@ -215,7 +223,8 @@ class Compensator:
             self._note(pose)
         if not self._is_late:
             self._work = self._thread.submit(self._find, self._n_out, good)
-        self._has_moved |= self._now.matrix is not None
+        if self._tones and self._now.matrix is not None and not (self._notch or self._is_offline):
+            self._notch = Notch(self._tones, self.info.sfreq)
         self._mover.begin_step(self._now.matrix, good, forget=not self._filter.is_ready())
         if self._follower and not self._is_offline:
             self._follower.step(self._n_out / self.info.sfreq, pose, patience)

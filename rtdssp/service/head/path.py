@@ -1,6 +1,6 @@
 """The head's positions where they are known beforehand: from a ``.pos`` file, or from a first pass."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import numpy as np
@@ -66,6 +66,9 @@ class PathLocator(Locator):
         self._n_added = stop
         if self.pose_at(time + (len(block) - 1) / self._sfreq) is None:
             self._track.lose()
+
+    def poses(self) -> Iterator[FloatArray]:
+        return (pose_of(row) for row in self._rows if np.isfinite(row[1]))
 
     def pose_at(self, time: float) -> FloatArray | None:
         latest = int(np.searchsorted(self._times, time, side="right")) - 1

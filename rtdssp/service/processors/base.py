@@ -169,7 +169,7 @@ class Processor:
         self.filter.take_in(block)
         if self.compensator:
             self.compensator.take_in(block)
-        if self._cleans:
+        elif self._cleans:  # compensated data needs no head positions fitted to it
             self._coils.take_in(block)
 
     def _process(self, block: Block, hurry: bool, teaches: bool) -> Block:
