@@ -28,6 +28,7 @@ nav:
       - scanners.md
       - monitor.md
       - clean.md
+      - movement.md
       - report.md
       - stimulus.md
       - methods.md

@@ -30,13 +30,17 @@ from scenes.anatomy import REGIONS, Subject, recording
 from rtdssp.cli import main as rtdssp_command
 from rtdssp.geometry.sensors import Sensors
 from rtdssp.movement.poses import distance, pose_of
+from rtdssp.recordings.readers import open_recording
 from rtdssp.service.assembly import live_service, tune_interpreter
+from rtdssp.service.history import History
+from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.settings.fields import RunSettings
 from rtdssp.simulate.head import Head
 from rtdssp.simulate.interference import vns
 from rtdssp.simulate.waveforms import band_noise, pink_noise, spike_wave
 from rtdssp.streams.head_coils import DEWAR_TO_DEVICE, fiducials
 from rtdssp.streams.loopback import free_port
+from rtdssp.streams.model import Block
 
 ARRAYS = {"Neuromag": ("Neuromag", 1000.0), "CTF": ("CTF", 300.0), "KIT": ("KIT", 300.0)}
 MEANS = {"Neuromag": "HPI tones", "CTF": "HLC channels"}
@@ -75,6 +79,7 @@ def paths(data: Path, seat: np.ndarray) -> dict[str, np.ndarray]:
 class Scene:
     raw: mne.io.RawArray
     positions: np.ndarray
+    without_tones: np.ndarray
 
 
 class Patient:
@@ -135,7 +140,7 @@ class Patient:
             names = [f"HLC00{coil}{axis}" for coil in "123" for axis in "123"]
             channels = mne.io.RawArray(places, mne.create_info(names, self.info["sfreq"], "misc"))
             raw.add_channels([channels], force_update_info=True)
-        return Scene(raw, rows)
+        return Scene(raw, rows, data)
 
     def band(self, data: np.ndarray) -> np.ndarray:
         """From 1 to 70 Hz."""
@@ -196,8 +201,11 @@ def quality(data: Path, folder: Path, arrays: list[str], seed: int) -> None:
             results = {name: patient.band(cleaned(folder, *flags)) for name, flags in runs.items()}
             reference = np.nan
             if array == "Neuromag" and path != "still":
-                by_mne = patient.by_mne(results["offline, not compensated"], scene.positions)
-                results["offline, then MNE by the true positions"], reference = by_mne, patient.error(by_mne)
+                # Moving tones spoil plain cleaning, which would flatter us. So the reference is spared them.
+                mne.io.RawArray(scene.without_tones, patient.info).save(folder / "in_raw.fif", overwrite=True)
+                by_mne = patient.by_mne(patient.band(cleaned(folder, "--offline")), scene.positions)
+                results["offline with no tones, then MNE by the true positions"] = by_mne
+                reference = patient.error(by_mne)
             misses = patient.dipole_errors(list(results.values()))
             farthest = max(distance(pose_of(row), pose_of(scene.positions[0])) for row in scene.positions)
             for (name, result), miss in zip(results.items(), misses, strict=True):
@@ -209,14 +217,36 @@ def quality(data: Path, folder: Path, arrays: list[str], seed: int) -> None:
                 )
 
 
-def delay(data: Path, folder: Path, seed: int) -> None:
-    """The service's own figure, for 306 channels at 1 kHz in blocks of 10 ms, in turns without and with."""
-    Patient(data, "Neuromag", seed).scene("real path").raw.save(folder / "in_raw.fif")
+def work(path: Path) -> None:
+    """Give each block, when it is due, to a processor without compensation and to one with it, in turns."""
+    played = open_recording(path)
+    whole, info = Block.join(list(played.blocks())), played.info
+    processors, seconds = [], [[], []]
+    for compensates in (False, True):
+        values = {"in": "lsl://unused", "out": ["lsl://unused-clean"], "compensate-movement": compensates}
+        processors.append(prepare_processor(RunSettings.parse(values), [])(info, History(info.sfreq)))
+    tune_interpreter()
+    start = time.perf_counter()
+    for number, block in enumerate(whole.split(range(10, len(whole), 10))):
+        time.sleep(max(start + 0.01 * number - time.perf_counter(), 0))
+        for k in (number % 2, 1 - number % 2):
+            before = time.perf_counter()
+            processors[k].take_in(block)
+            processors[k].process(block, hurry=False)
+            seconds[k].append(time.perf_counter() - before)
+    without, with_it = 1e3 * np.median(seconds, axis=1)
+    print(
+        f"a block's median time: {without:.2f} ms without, {with_it:.2f} with, {with_it - without:.2f} more"
+    )
+
+
+def delay(path: Path) -> None:
+    """The whole service's own figure, in turns without and with. Both follow the head by its tones."""
     medians: dict[bool, list[float]] = {False: [], True: []}
     for compensates in (False, True) * 2:
         source, out = (f"tcp://127.0.0.1:{free_port()}" for _ in range(2))
         settings = RunSettings.parse({"in": source, "out": [out], "compensate-movement": compensates})
-        replay = [sys.executable, "-m", "rtdssp", "replay", str(folder / "in_raw.fif"), "--out", source]
+        replay = [sys.executable, "-m", "rtdssp", "replay", str(path), "--out", source]
         stop, seen = threading.Event(), []
         with live_service(settings) as service, subprocess.Popen(replay, stderr=subprocess.DEVNULL) as sender:
             tune_interpreter()
@@ -256,7 +286,10 @@ def main() -> None:
         if arguments.what == "quality":
             quality(arguments.data, Path(folder), arguments.array or list(ARRAYS), arguments.seed)
         else:
-            delay(arguments.data, Path(folder), arguments.seed)
+            path = Path(folder) / "in_raw.fif"  # 306 channels at 1 kHz, played in blocks of 10 ms
+            Patient(arguments.data, "Neuromag", arguments.seed).scene("real path").raw.save(path)
+            work(path)
+            delay(path)
 
 
 if __name__ == "__main__":

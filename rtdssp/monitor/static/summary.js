@@ -61,8 +61,8 @@ export function showTiles(status, { layout, worst }, condition) {
   byId("head").hidden = head.distance === null && !status.compensated;
   const moved = head.distance > head.limit;
   const limit = `${moved ? "OVER the limit of" : "limit"} ${plain(1000 * head.limit)} mm`;
-  if (head.distance === null) tile("head", "Not known", "the last position is held", "warn");
-  else tile("head", `${(1000 * head.distance).toFixed(1)} mm`, status.compensated ? `compensated · ${limit}` : limit, moved ? "warn" : "");
+  if (head.distance === null) tile("head", "Lost", "last position held", "warn");
+  else tile("head", `${(1000 * head.distance).toFixed(1)} mm`, status.compensated ? "compensated" : limit, moved ? "warn" : "");
   meter("head", head.distance / head.limit);
 
   const late = latency.p99 > latency.budget;
