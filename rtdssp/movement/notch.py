@@ -8,10 +8,10 @@ leave some.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import iirnotch, sosfilt, sosfilt_zi
+from scipy.signal import iirnotch
 
 from rtdssp.arrays import FloatArray
-from rtdssp.movement.mover import is_measured
+from rtdssp.kernels.jit import kernel
 
 _WIDTH = 10.0  # hertz. A quick movement takes a tenth of a second, and spreads a tone that far.
 _LEAST_QUALITY = 15.0  # so that the notch of a low tone leaves the rhythms below it alone
@@ -25,21 +25,38 @@ class Notch:
         self._sections = np.array(
             [np.hstack(iirnotch(*each, sfreq)) for each in zip(frequencies, qualities, strict=True)]
         )
-        self._at_rest = sosfilt_zi(self._sections)[:, None]
         self._state: FloatArray | None = None
-        self._last = np.empty(0)
 
     def mark_gap(self) -> None:
         self._state = None
 
     def process(self, chunk: np.ndarray) -> np.ndarray:
-        """Return ``chunk`` (n_channels, n_times) without the tones. What was not measured stays as it is."""
-        measured, held = is_measured(chunk.T).T, chunk.astype(float)
+        """Return ``chunk`` (n_channels, n_times) without the tones. NaN and a dropout's zeros stay."""
+        samples = np.array(chunk.T, float, order="C")
         if self._state is None:
-            self._last = np.where(measured[:, 0], held[:, 0], 0)
-            self._state = self._at_rest * self._last[:, None]
-        for k in np.flatnonzero(~measured.all(axis=0)):
-            held[:, k] = np.where(measured[:, k], held[:, k], held[:, k - 1] if k else self._last)
-        self._last = held[:, -1]
-        notched, self._state = sosfilt(self._sections, held, zi=self._state)
-        return np.where(measured, notched, chunk).astype(chunk.dtype)
+            self._state = np.zeros((2 + 2 * len(self._sections), len(chunk)))
+        _filter(samples, self._sections, self._state)
+        return samples.astype(chunk.dtype, copy=False).T
+
+
+@kernel
+def _filter(samples: FloatArray, sections: FloatArray, state: FloatArray) -> None:
+    """Work in place. ``state`` has each channel's first and last measured value, and two rows a section."""
+    offsets, last, values = state[0], state[1], np.empty(samples.shape[1])
+    for sample in samples:
+        if not sample.any():
+            continue
+        for c in range(len(sample)):
+            last[c] = sample[c] if np.isfinite(sample[c]) else last[c]
+            offsets[c] = offsets[c] or last[c]
+            values[c] = last[c] - offsets[c]
+        for k in range(len(sections)):
+            b0, b1, b2, _, a1, a2 = sections[k]
+            first, second = state[2 + 2 * k], state[3 + 2 * k]
+            for c in range(len(sample)):
+                out = b0 * values[c] + first[c]
+                first[c] = b1 * values[c] - a1 * out + second[c]
+                second[c], values[c] = b2 * values[c] - a2 * out, out
+        for c in range(len(sample)):
+            if np.isfinite(sample[c]):
+                sample[c] = offsets[c] + values[c]

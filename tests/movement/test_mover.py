@@ -24,17 +24,23 @@ def new_mover():
 
 
 def corrections(count):
-    return list(0.1 * np.random.default_rng(0).standard_normal((count, N_CHANNELS, N_CHANNELS)))
+    return list(0.1 * np.random.default_rng(0).standard_normal((count, N_CHANNELS, N_CHANNELS), np.float32))
 
 
 def test_a_new_correction_fades_in_over_one_step():
     """The field is a tone at half the rate, so its size can be read at every sample and its mean is zero."""
     data = np.tile([1.0, -1.0], (N_CHANNELS, 2 * N_STEP))
-    doubling = np.eye(N_CHANNELS)
+    doubling = np.eye(N_CHANNELS, dtype=np.float32)
     gain = through(new_mover(), [None, None, doubling, doubling], data)[0] / data[0]
     assert (gain[: 2 * N_STEP] == 1).all()
     np.testing.assert_allclose(gain[2 * N_STEP : 3 * N_STEP], 1 + np.arange(1, N_STEP + 1) / N_STEP)
     np.testing.assert_allclose(gain[3 * N_STEP :], 2)
+
+
+def test_skipped_samples_get_the_latest_correction_however_many_they_are():
+    data, mover = np.tile([1.0, -1.0], (N_CHANNELS, 2 * N_STEP)), new_mover()
+    through(mover, [None, None, None, np.eye(N_CHANNELS, dtype=np.float32)], data)
+    np.testing.assert_allclose(mover.as_it_stands().process(data), 2 * data)
 
 
 def test_offsets_are_not_moved():
@@ -49,8 +55,7 @@ def test_offsets_are_not_moved():
 def test_moved_and_notched_samples_do_not_depend_on_chunking(size):
     data = np.random.default_rng(1).standard_normal((N_CHANNELS, 4 * N_STEP)).astype(np.float32)
     data[3, 60:70], data[:, 110:120] = np.nan, 0
-    matrices = [each.astype(np.float32) for each in corrections(4)]
-    whole, cut = (through(new_mover(), matrices, data, each) for each in (N_STEP, size))
+    whole, cut = (through(new_mover(), corrections(4), data, each) for each in (N_STEP, size))
     np.testing.assert_array_equal(cut, whole)
     notch = Notch(TONES, 1000.0)
     cut = np.hstack([notch.process(data[:, start : start + size]) for start in range(0, 4 * N_STEP, size)])

@@ -53,6 +53,11 @@ _WAYS = (
 )
 
 
+def compile_movement() -> None:
+    """Compile or load the kernels now, so that the first samples do not wait for it."""
+    Mover(np.ones(1), 1, None).process(Notch([1.0], 10.0).process(np.ones((1, 1))))
+
+
 class _Correction(NamedTuple):
     pose: FloatArray
     good: BoolArray
@@ -100,6 +105,8 @@ class Compensator:
         self._is_late, self._is_offline, self._worst = False, False, (1.0, 0.0)
         self._tones = [tone for tone in plan.tones(info) if plan.notches and tone < info.sfreq / 2]
         self._notch: Notch | None = None
+        #: While the service is behind, no sample waits for a position.
+        self.hurry = False
         self._begin(self._destination if start is None else start)
 
     @property
@@ -159,7 +166,7 @@ class Compensator:
     def process(self, chunk: np.ndarray, clean: ChunkFilter) -> np.ndarray:
         """Clean and then move. Moving first would smear the field of metal over the brain's."""
         pieces, n_sensors = [], len(self._mapping.weights)
-        for start, stop in self._steps(chunk.shape[1]):
+        for start, stop in self._steps(chunk.shape[1], wait=not self.hurry):
             piece = chunk[:, start:stop]
             cleaned = clean(self._notch.process(piece) if self._notch else piece)
             moved = self._mover.process(cleaned[:n_sensors])
@@ -174,7 +181,7 @@ class Compensator:
 
     def as_it_stands(self, clean: ChunkFilter) -> ChunkFilter:
         mover, n_sensors = self._mover.as_it_stands(), len(self._mapping.weights)
-        return lambda chunk: np.vstack([mover.held((done := clean(chunk))[:n_sensors]), done[n_sensors:]])
+        return lambda chunk: np.vstack([mover.process((done := clean(chunk))[:n_sensors]), done[n_sensors:]])
 
     def finish(self) -> None:
         """Sum up in the history. A file in which the head was never found is refused."""

@@ -177,6 +177,8 @@ class Processor:
             return block
         self._watch.count(len(block))
         self.filter.prepare(block.gap is not None, hurry, teaches)
+        if self.compensator:
+            self.compensator.hurry = hurry
         if not self._cleans:  # no stretch is less clean than the rest
             return self._cleaned(block)
         if not self._n_filtered:

@@ -14,7 +14,7 @@ from rtdssp.methods.options import Options
 from rtdssp.recordings.readers.sensors import resolve_sensors
 from rtdssp.service.artifact import load_artifact
 from rtdssp.service.cautions import about_movement, about_references
-from rtdssp.service.head.compensator import Compensator
+from rtdssp.service.head.compensator import Compensator, compile_movement
 from rtdssp.service.head.follower import Follower
 from rtdssp.service.head.plan import Plan
 from rtdssp.service.history import History, Kind
@@ -47,6 +47,8 @@ def prepare_processor(
     artifact, plan = load_artifact(settings), Plan.of(settings)
     if settings.method in ("dssp", "tsss") and not offline:
         warm_up()
+    if settings.compensate_movement:
+        compile_movement()
     saved = settings.save_average if settings.events else settings.save_filter
     paths = numbered(saved, settings.overwrite) if saved else iter(())
 
