@@ -8,7 +8,6 @@ leave some.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import iirnotch
 
 from rtdssp.arrays import FloatArray
 from rtdssp.kernels.jit import kernel
@@ -21,6 +20,8 @@ class Notch:
     """Causal, and begun at any sample without a step. How the samples are cut changes no bit."""
 
     def __init__(self, frequencies: Sequence[float], sfreq: float) -> None:
+        from scipy.signal import iirnotch
+
         qualities = np.maximum(np.divide(frequencies, _WIDTH), _LEAST_QUALITY)
         self._sections = np.array(
             [np.hstack(iirnotch(*each, sfreq)) for each in zip(frequencies, qualities, strict=True)]
