@@ -102,6 +102,7 @@ def test_positions_are_fitted_to_the_tones_of_a_file(tmp_path):
     assert np.linalg.norm(after[:, lines]) < 0.001 * np.linalg.norm(before[:, lines])
 
 
+@pytest.mark.slow
 def test_the_tones_of_a_real_phantom_place_it_within_a_millimetre(recordings, tmp_path):
     path = next((recordings / "artemis").glob("*.bin"))
     flags = "--rank", "0", "--hpi-freqs", "140,150,160", "--save-head-pos", tmp_path / "a.pos"
@@ -159,6 +160,7 @@ def test_a_lost_head_is_held_where_it_was_and_marked(mode, tmp_path):
     assert "the last good one is held" in log
 
 
+@pytest.mark.slow
 def test_a_recording_without_a_head_position_takes_the_first_one_given():
     patient = ctf_patient()
     raw = rtdssp.clean(
@@ -168,6 +170,7 @@ def test_a_recording_without_a_head_position_takes_the_first_one_given():
     np.testing.assert_allclose(pose_in(raw.info), IN_CTF, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_bad_fit_in_a_file_of_positions_is_not_used():
     patient = ctf_patient()
     rows = rows_of({**patient.path, 4.0: moved(IN_CTF, (20, 0, 0)), 5.0: slumped(IN_CTF)})
@@ -225,6 +228,7 @@ def test_megins_stale_header_without_frequencies_is_mended(tmp_path, caplog):
     patient.assert_held_still(samples.T)
 
 
+@pytest.mark.slow
 def test_ctfs_header_gives_fieldtrips_clients_the_destination(tmp_path):
     dataset, out = ctf_dataset(tmp_path), new_address("ft")
     file, run = mne.io.read_raw_ctf(dataset), ctf2ft(dataset, 3)
