@@ -210,7 +210,8 @@ def _shade_spans(ax: Axes, summary: Summary, reason: str, colour: str) -> None:
 
 def _head(ax: Axes, summary: Summary) -> None:
     limit, distances = 1e3 * summary.head_limit, 1e3 * summary.head_distances
-    ax.plot(summary.head_times, distances, color=REMOVED, marker="." if len(distances) < 50 else "")
+    marker = "." if len(distances) < 50 else ""
+    ax.plot(summary.head_times, distances, color=REMOVED, marker=marker, drawstyle="steps-post")
     for reason, colour in ((spans.HEAD_LOST, _ROSE), (spans.HEAD_FAR, _AMBER)):
         _shade_spans(ax, summary, reason, colour)
     ax.axhline(limit, color=ALERT, linestyle="--", linewidth=0.9)
