@@ -9,6 +9,7 @@ import mne_bids
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from support.cases import slow
 from support.commands import invoke, refusal
 from support.formats import sample_raw
 from support.service import sample
@@ -109,6 +110,7 @@ def test_what_is_not_cleaned_is_listed_among_the_events():
     assert "BAD_rtdssp/uncleaned start" in derived(path).annotations.description
 
 
+@pytest.mark.slow
 def test_a_second_run_does_what_is_new_and_notices_a_changed_table():
     first = add()
     invoke("clean", "--offline", "study", OUT)
@@ -144,9 +146,11 @@ def test_an_output_that_is_split_is_read_back_and_not_made_again(monkeypatch):
     ("table", "old", "new", "told"),
     [
         ("channels.tsv", "good", "fine", '"fine". Write good, bad or n/a'),
-        ("channels.tsv", "\t", ",", 'no column "name"'),
-        ("events.tsv", "1.25", "1,250", 'the onset "1,250" is no time'),
         ("meg.json", "{", "", "not a valid JSON object"),
+        *slow(
+            ("channels.tsv", "\t", ",", 'no column "name"'),
+            ("events.tsv", "1.25", "1,250", 'the onset "1,250" is no time'),
+        ),
     ],
 )
 def test_a_damaged_side_file_is_named_and_stops_no_other_recording(table, old, new, told):

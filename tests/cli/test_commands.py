@@ -185,7 +185,7 @@ def test_a_channel_named_bad_is_marked_in_the_live_output_and_not_in_the_raw_rec
     assert not any(channel.bad for channel in open_recording(tmp_path / "raw.xdf").info.channels)
 
 
-@pytest.mark.parametrize(("flag", "name"), [("--sensors", "a_raw.fif"), ("--forward", "a-ave.fif")])
+@pytest.mark.parametrize(("flag", "name"), [("--forward", "a-ave.fif"), *slow(("--sensors", "a_raw.fif"))])
 def test_meg_channels_that_the_geometry_lacks_get_a_warning(tmp_path, monkeypatch, flag, name):
     monkeypatch.chdir(tmp_path)
     raw = sample_raw()

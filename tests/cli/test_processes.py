@@ -94,6 +94,7 @@ def test_real_interference_goes_and_a_planted_source_stays(recordings, tmp_path,
         assert 10 * np.log10(before[half].var(axis=1).sum() / after[half].var(axis=1).sum()) >= decibels
 
 
+@pytest.mark.slow
 def test_after_sigkill_the_recordings_hold_all_but_the_last_second(sample_file, tmp_path):
     source, out, paths = (
         new_address("zmq"),

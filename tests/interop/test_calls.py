@@ -71,6 +71,7 @@ def test_the_record_survives_saving_and_the_report_is_written(kind, tmp_path):
     assert (tmp_path / "page.html").read_text("utf-8") == page
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrendered")
 def test_the_report_shows_named_events_and_tells_of_a_name_that_is_not_there(tmp_path):
     raw = raw_of(patient(seed=1)).crop(0, 4.9)

@@ -11,6 +11,7 @@ import matplotlib
 import mne
 import numpy as np
 import pytest
+from support.cases import slow
 from support.ctf import ctf_raw
 from support.patient import assert_cleaned, patient, raw_of
 
@@ -43,7 +44,7 @@ def assert_close(actual, expected):
     np.testing.assert_allclose(actual, expected, atol=1e-9 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("array", ["ctf275", NEUROMAG])
+@pytest.mark.parametrize("array", ["ctf275", *slow(NEUROMAG)])
 def test_one_matrix_cleans_every_kind_of_object(array):
     scene, own = patient(array), fitted(array)
     raw = raw_of(scene)
@@ -232,7 +233,7 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
         rtdssp.read_filter(tmp_path / "bad.npz")
 
 
-@pytest.mark.parametrize("rank", [None, 0])
+@pytest.mark.parametrize("rank", [None, *slow(0)])
 def test_the_figure_has_a_map_for_each_component_and_drops_into_mnes_report(rank):
     matplotlib.use("agg")
     own = fitted() if rank is None else rtdssp.fit(raw_of(patient()), rank=rank)

@@ -7,7 +7,6 @@ import sys
 
 import psutil
 import pytest
-from support.cases import slow
 from support.commands import fresh_rtdssp, refusal
 from support.service import sample
 from support.streams import Sender, free_port, new_address, wait_for
@@ -51,7 +50,8 @@ def test_a_frozen_or_killed_monitor_costs_no_sample_and_comes_back(watched, monk
     assert has_ended(second)
 
 
-@pytest.mark.parametrize("ending", ["kill", *slow("ctrl-c")])
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
 def test_the_monitor_ends_with_the_command(ending):
     port, addresses = free_port(), ("--in", new_address("zmq"), "--out", new_address("zmq"))
     with fresh_rtdssp("run", *addresses, "--method", "anc", "--monitor", port, process_group=0) as run:

@@ -140,7 +140,7 @@ def save(instance, path, **options):
 
 @pytest.mark.parametrize(
     ("name", "dated", "precision"),
-    [("raw.fif", True, "single"), ("raw.fif", False, "double"), ("raw.fif.gz", True, "single")],
+    [("raw.fif", True, "single"), *slow(("raw.fif", False, "double"), ("raw.fif.gz", True, "single"))],
 )
 def test_all_of_mnes_metadata_comes_out(tmp_path, name, dated, precision):
     source = save(rich_raw(dated), tmp_path / f"in_{name}", fmt=precision, buffer_size_sec=0.25)

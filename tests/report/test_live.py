@@ -95,6 +95,7 @@ def test_a_report_that_falls_behind_holds_up_no_sample_and_loses_no_note_or_time
     assert "2.0 s 2.0 s A gap of 1.0 s" in text and "left out of the filter from 3.0 s to the end" in text
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrendered")
 def test_skipped_samples_are_told_of_in_the_report_and_seldom_in_the_log(
     tmp_path, read_page, monkeypatch, caplog

@@ -113,6 +113,7 @@ def test_no_current_is_drawn_from_noise(tmp_path, read_page):
     assert "does not stand above the noise" in page.text and "The current at the peak" not in page.figures
 
 
+@pytest.mark.slow
 def test_a_file_of_epochs_shows_its_averages(tmp_path, read_page):
     epochs = mne.make_fixed_length_epochs(sample_raw(), 0.5, preload=True, verbose="error")
     epochs.info["bads"] = epochs.ch_names[:1]
@@ -123,6 +124,7 @@ def test_a_file_of_epochs_shows_its_averages(tmp_path, read_page):
     assert page.tiles["Sensors cleaned"].endswith("1 bad, 0 outlying") and "the whole helmet" in page.text
 
 
+@pytest.mark.slow
 def test_lost_signal_outliers_and_a_moving_head_are_shown(tmp_path, read_page, feed):
     info, block = replace(sample().info, history=FilterSettings().history()), sample().block()
     model, track = build_model(info.names, described_sensors(info)), HeadTrack()

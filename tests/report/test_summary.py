@@ -76,6 +76,7 @@ def test_each_component_has_the_figure_of_its_own_reason():
     assert reasons == [("leaks 90.0 times as much",), ("leaks 3.0 times as much",)]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_measurement(feed):
     summary, block = Summary(sample().info, model(), History(600.0)), sample().block()
     sizes = []

@@ -71,6 +71,7 @@ def test_a_changed_source_is_never_spliced(transport, tmp_path, caplog):
         assert [len(stream["time_stamps"]) for stream in streams[::2]] == lengths
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_jitter_passes_and_gaps_and_clock_resets_are_reported(transport):
     source, out = new_address(transport), new_address("zmq")
     times = sample().block().times + np.repeat(np.random.default_rng(0).uniform(-0.005, 0.005, 60), 20)

@@ -230,6 +230,7 @@ def test_a_reset_does_not_step_the_offsets_of_a_subtracted_filter():
     np.testing.assert_allclose(with_reset, without, rtol=0, atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrendered")
 def test_a_files_record_and_annotations_do_not_depend_on_the_report(tmp_path):
     raw = sample_raw()

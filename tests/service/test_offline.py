@@ -8,7 +8,6 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
-from support.cases import slow
 from support.commands import invoke, refusal
 from support.formats import sample_raw
 from support.service import sample
@@ -117,9 +116,8 @@ class Repeated(Sink):
         return self.n_written
 
 
-@pytest.mark.parametrize(
-    "markers", [(), *slow((Marker(3, "BAD_ACQ_SKIP", 1000),))], ids=["data", "a long pause"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("markers", [(), (Marker(3, "BAD_ACQ_SKIP", 1000),)], ids=["data", "a long pause"])
 def test_memory_does_not_grow_with_the_file(markers):
     def most_held(count):
         held = []

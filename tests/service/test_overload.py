@@ -8,7 +8,9 @@ from dataclasses import replace
 from io import FileIO
 
 import numpy as np
+import pytest
 import pyxdf
+from support.cases import slow
 from support.service import running, sample
 from support.streams import PATIENCE, Receiver, Sender, counting_block, new_address, plain_info, wait_for
 
@@ -144,6 +146,7 @@ def test_a_hung_disk_holds_a_bounded_queue_and_never_the_caller(tmp_path):
     assert len(pyxdf.load_xdf(tmp_path / "a.xdf")[0][0]["time_stamps"]) == status.n_written
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_what_hardware_sends_while_the_filter_is_being_built_is_cleaned_and_recorded(
     transport, tmp_path, monkeypatch
 ):

@@ -9,6 +9,7 @@ import pytest
 from mne.transforms import apply_trans
 from support.bridges import Run, ctf2ft, fif_tags, neuromag2ft
 from support.buffer import Buffer, Reader, names_chunk
+from support.cases import slow
 from support.commands import rtdssp
 from support.scanners import ctf_dataset, neuromag_file, neuromag_info, noise
 from support.service import running
@@ -118,7 +119,7 @@ def test_ctf2ft_needs_no_sensors_and_is_recorded_as_mne_reads_the_dataset(
     assert len(mne.chpi.read_head_pos(next(tmp_path.glob("head-*.pos"))))
 
 
-@pytest.mark.parametrize("closes_blocks", [True, False])
+@pytest.mark.parametrize("closes_blocks", [True, *slow(False)])
 def test_neuromag2ft_needs_no_sensors_and_is_recorded_as_mne_reads_the_file(
     file_of, closes_blocks, tmp_path, monkeypatch
 ):

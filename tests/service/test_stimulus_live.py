@@ -11,6 +11,7 @@ import numpy as np
 import pylsl
 import pytest
 import zmq
+from support.cases import slow
 from support.service import running, sample
 from support.stimulation import LENGTH, TRIGGER, offline, stimulation
 from support.streams import PATIENCE, Receiver, Sender, new_address, wait_for
@@ -29,6 +30,7 @@ def n_averaged(service):
     return sum(average.n_accepted for average in service.status().filter.averages or ())
 
 
+@pytest.mark.parametrize("transport", ["zmq", *slow("lsl")])
 def test_the_live_average_is_published_and_saved_and_equals_the_offline_one(transport, tmp_path):
     spine, source, out, published = stimulation(), *(new_address(t) for t in ("zmq", "zmq", transport))
     path, blocks = tmp_path / "a-ave.fif", spine.blocks(100)

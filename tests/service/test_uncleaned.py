@@ -136,6 +136,7 @@ def test_a_live_stream_cannot_command_the_service_by_its_markers():
         sample().assert_cleaned(receiver.samples(1200).data)
 
 
+@pytest.mark.slow
 def test_a_reset_saves_what_it_discards_and_cleaning_again_gives_the_same_average(tmp_path):
     spine, source, path = stimulation(), new_address("zmq"), tmp_path / "a-ave.fif"
     blocks, raw = spine.blocks(PERIOD), tmp_path / "raw.xdf"
