@@ -1,12 +1,13 @@
 """Senders and receivers on real sockets."""
 
+import atexit
 import itertools
-import os
 import socket
 import threading
 import time
 import uuid
 from contextlib import closing, suppress
+from functools import cache
 
 import numpy as np
 
@@ -16,14 +17,27 @@ from rtdssp.streams.model import Block, Channel, End, StreamInfo
 
 PATIENCE = 30.0  # only a failing test waits this long
 
-# A port that the system picks is free for anyone until the service binds it, seconds later. So each worker
-# counts through a range of its own, below those that the system hands out and those of LSL.
-_FIRST_PORT = 10_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 32)
-_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
+_N_PORTS = 400
+_RANGES = (*range(10_000, 16_000, _N_PORTS), *range(17_000, 32_000, _N_PORTS))  # LSL's ports lie between
+
+
+@cache
+def _own_ports():
+    """A port that the system picks is free for anyone until the service binds it, seconds later.
+
+    So each process, also of another run, counts through a range of its own, and holds that by its first port.
+    """
+    holder = socket.socket()
+    atexit.register(holder.close)
+    for first in _RANGES:
+        with suppress(OSError):
+            holder.bind(("127.0.0.1", first))
+            return itertools.cycle(range(first + 1, first + _N_PORTS))
+    raise OSError("every range of ports is taken")
 
 
 def free_port():
-    for port in _PORTS:
+    for port in _own_ports():
         with suppress(OSError), socket.socket() as unused:
             unused.bind(("127.0.0.1", port))
             return port
