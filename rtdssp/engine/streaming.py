@@ -357,11 +357,14 @@ class StreamingDSSP:
 
     def _settled(self) -> Learner:
         """Install any refresh that is under way, and return the learner at rest."""
+        self._end_refresh()
+        self._wait()
+        return self._learner
+
+    def _end_refresh(self) -> None:
         if self._pending is not None:
             self._install(self._pending.result())
             self._pending = None
-        self._wait()
-        return self._learner
 
     def _install(self, update: Update) -> None:
         self._projector.install(update)
@@ -377,7 +380,8 @@ class StreamingDSSP:
         )
 
     def _check_health(self) -> None:
-        learner, projector, before = self._settled(), self._projector, self._health.reasons
+        self._end_refresh()  # what the learner has yet to take in changes nothing that is read here
+        learner, projector, before = self._learner, self._projector, self._health.reasons
         if len(recent := projector.recent()) >= tuning.N_RECENT:
             noisy = learner.model.too_noisy()
             for channel in self._health.review(recent, noisy, projector.n_samples, self._window_passed()):

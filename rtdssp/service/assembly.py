@@ -104,6 +104,6 @@ def tune_interpreter() -> None:
     """Trade throughput for latency in the whole process. Call it once everything is imported."""
     # By default another thread can hold the loop up for 5 ms. Windows waits in whole milliseconds, and with
     # less than one a waiting thread spins.
-    sys.setswitchinterval(0.001 if sys.platform == "win32" else 0.0005)
+    sys.setswitchinterval(0.001 if sys.platform == "win32" else 5e-5)
     gc.collect()
     gc.freeze()  # a full collection over Numba's and MNE's objects takes longer than the budget
