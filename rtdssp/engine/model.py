@@ -158,7 +158,8 @@ class Model:
         # The strong components were fitted to these very samples, and have taken some of the noise.
         own /= max(1 - len(strong) * self.correlation_time / evidence.n_samples, 1 / 3)
         energies = strong.residual(rows) ** 2 @ form.weights + floors @ form.weights
-        brain = self._brain_power(evidence, removed)
+        # At first neither the noise nor the interference is known, so no power can be put down to a brain.
+        brain = self._brain_power(evidence, removed) if self.n_seen > count else 0.0
         least = brain / tuning.MOST_ACTIVITY + _median(floors[healthy])
         seen = np.array([energies[:count].mean(), energies[count:].mean(), np.maximum(ratio, 1)])
         known = np.array([self.energy, self.density, self.correlation_time])

@@ -108,8 +108,7 @@ def test_any_unit_and_number_type_gives_the_same_result(convert):
     cleaned = new_filter().process(converted)
     assert cleaned.dtype == (np.float32 if converted.dtype == np.float32 else np.float64)
     factor = converted.std() / data.std()
-    same = new_filter().process(converted.astype(float) / factor)
-    assert relative_difference(cleaned[:, 1000:] / factor, same[:, 1000:]) < 0.03
+    assert relative_difference(cleaned[:, 1000:] / factor, new_filter().process(data)[:, 1000:]) < 0.03
 
 
 def test_no_input_makes_a_kernel_compile_again():
