@@ -55,15 +55,13 @@ class Learner:
         self._means, self._mean_length = np.zeros((_N_MEANS, n_channels)), max(round(_MEAN_TIME * rate), 1)
         self._fast_fit = FastFit(model, rate, window_length)
         self._options, self._rate, self._window_length = options, rate, window_length
-        # The paper's method takes the covariance about the window's mean. This trend is as old on average.
-        trend_time = window / 2 if options.given else 1 / (2 * np.pi * tuning.TREND_CORNER)
-        self._trend, self._trend_rate = np.zeros(n_channels), -np.expm1(-1 / (trend_time * rate))
+        self._trend = np.zeros(n_channels)
         self._n_samples = self._n_measured = 0  # in all, and at the last refresh
 
     def add(self, samples: FloatArray) -> None:
         """Take in samples (n_times, n_channels), which this overwrites."""
         add_means(self._means, self._mean_length, self._n_samples, samples)
-        high_pass(samples, self._trend_rate, float(self._n_samples), self._trend, samples)
+        high_pass(samples, self._trend_rate(), float(self._n_samples), self._trend, samples)
         self._n_samples += len(samples)
         if not self._options.given:
             self._fast_fit.add(samples)
@@ -154,6 +152,15 @@ class Learner:
         """Learn from these channels alone, and return filters for ``patterns`` that use no others."""
         self.model.renew(healthy)
         return self.model.readers(patterns, self.estimator.spared, tuning.STRICT)
+
+    def _trend_rate(self) -> float:
+        """Return how far the trend that is taken from the samples follows each one."""
+        if self._options.given:  # the paper subtracts the window's mean, and this trend is as old on average
+            return float(-np.expm1(-2 / self._window_length))
+        one_wave = self._rate / max(min(self._n_samples, self._window_length), 1)
+        return float(
+            -np.expm1(-2 * np.pi * np.clip(one_wave, tuning.SLOWEST, tuning.TREND_CORNER) / self._rate)
+        )
 
     def _doubtful(self, means: IntArray, n_new: int) -> Stretches:
         """Return where, in the last ``n_new`` samples, the fit has taken too much signal along."""

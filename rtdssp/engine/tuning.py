@@ -35,7 +35,8 @@ SAMPLES_EACH = 4  # samples needed for each direction tracked: with as few as di
 # --- Live ---
 LEARNING_RATE = 2500.0  # samples a second that are learned from: more add cost and no accuracy
 LEAST_INTERVAL = 8  # samples between refreshes, at low sampling rates
-TREND_CORNER = 0.1  # Hz: sensors drift below it; any higher, and a wandering magnet's drift is not learned
+TREND_CORNER = 0.3  # Hz: below it a brain's waves and the sensors' drift blur the patterns,
+SLOWEST = 0.1  # and this once the window holds such a wave, so that a wandering magnet's drift is learned
 FAST_CORNER = 20.0  # Hz: above it a brain is quiet, so chance correlations are small
 WINDOW_BLOCKS = 10  # the window slides in this many steps
 BACKGROUND_TIME = 2.0  # s over which the background's levels are averaged

@@ -76,7 +76,7 @@ class Moving:
         """After the last move the field is the resting brain's, and much nearer to it than the moved one."""
         start = self.rows[-1, 0] + 0.5
         error, gain = self.score(data[self.picks], start, truth=truth)
-        assert error < 0.8 * self.score(self.brain, start, truth=truth)[0]
+        assert error < 2 / 3 * self.score(self.brain, start, truth=truth)[0]
         assert 0.9 < gain < 1.1
 
     def with_hlc(self):
