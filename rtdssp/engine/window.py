@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg.blas import dsymm
 
 from rtdssp.arrays import BoolArray, FloatArray
-from rtdssp.engine.tuning import WINDOW_BLOCKS
+from rtdssp.engine.tuning import MAX_RANK, WINDOW_BLOCKS
 from rtdssp.kernels.covariance import add_outer_products, close_block, mirror
 from rtdssp.kernels.subspace import jacobi_svd
 
 _MEMORY = 33.0  # windows: interference is kept for one to two such spans, longer than a stimulator rests
-_MOST_REMEMBERED = 22  # of the 32 components, so that the past leaves room for the present
+_MOST_REMEMBERED = MAX_RANK // 2  # components, so that the past leaves room for the present
 
 
 class SlidingCovariance:
