@@ -38,7 +38,7 @@ def pretend(monkeypatch):
     return pretend
 
 
-@pytest.mark.parametrize(("platform", "microseconds"), [("win32", 1000), ("linux", 500)])
+@pytest.mark.parametrize(("platform", "microseconds"), [("win32", 1000), ("linux", 50)])
 def test_the_switch_interval_is_a_whole_millisecond_on_windows(pretend, monkeypatch, platform, microseconds):
     intervals = []
     monkeypatch.setattr(gc, "freeze", lambda: None)
