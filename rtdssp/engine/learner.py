@@ -12,6 +12,7 @@ from rtdssp.engine.denoiser import Denoiser, Design
 from rtdssp.engine.doubts import BRAIN_PERIOD, DOUBTFUL, chance_losses
 from rtdssp.engine.estimate import Estimator
 from rtdssp.engine.fast_fit import FastFit
+from rtdssp.engine.form import Allowance
 from rtdssp.engine.model import Evidence, Model
 from rtdssp.engine.paper import estimator_for
 from rtdssp.engine.stretches import Stretches, stretches_of
@@ -30,6 +31,7 @@ class Update:
 
     removed: Components
     model: Model  # a snapshot
+    allowance: Allowance  # for the guard
     is_adaptive: bool  # if not, the filter is a plain matrix
     n_samples: int  # that the patterns were fitted to
     to_quiet: FloatArray  # each filter's quiet version, less itself
@@ -39,6 +41,7 @@ class Update:
     design: Design
     usual: tuple[float, float] | None  # a cleaned sample's energy, and the most of it that noise puts outside
     doubtful: Stretches = ()  # since the last refresh, in seconds from this one's last sample
+    has_drifted: bool = False  # the channels are to be weighed anew
 
 
 class Learner:
@@ -97,10 +100,16 @@ class Learner:
                 min(max(evidence.rate, elapsed / self._n_samples), 1),
             )
         update = self.update_for(found, recent, is_frozen=False)
-        return replace(update, doubtful=self._doubtful(means, elapsed))
+        has_drifted = self.model.new_weights(self._tolerance) is not None
+        return replace(update, doubtful=self._doubtful(means, elapsed), has_drifted=has_drifted)
 
-    def update_for(self, removed: Components, recent: FloatArray, is_frozen: bool) -> Update:
-        """Return the update that installs ``removed``. ``recent`` holds a few of the latest samples."""
+    def update_for(
+        self, removed: Components, recent: FloatArray, is_frozen: bool, allowance: Allowance | None = None
+    ) -> Update:
+        """Return the update that installs ``removed``. ``recent`` holds a few of the latest samples.
+
+        An ``allowance`` stands in for the form's own, where there is no time to compute that.
+        """
         model, spared, self.removed = self.model, self.estimator.spared, removed
         is_adaptive = not (is_frozen or self._options.given or self._options.rank is not None)
         if not self._options.given:
@@ -118,28 +127,23 @@ class Learner:
             low, middle, high = np.sort(energies)[[len(recent) // 6, len(recent) // 2, -1 - len(recent) // 6]]
             limit = max(1.15 * middle + 2 * (high - low), tuning.FLOOR * model.energy)  # four deviations up
             usual = float(np.sort(cleaned**2 @ model.form.weights)[len(recent) // 2]), limit
-        _ = model.form.allowance  # computed here, off the samples' path
         n_samples, to_quiet = self.window.n_samples or self._window_length, quiet.filters - removed.filters
         split = np.arange(min(len(removed), MOST_SPLIT) * is_adaptive)
         design = self._denoiser.design(removed.pick(split), to_quiet[split])
         return Update(
-            removed,
-            copy(model),
-            is_adaptive,
-            n_samples,
-            to_quiet,
-            silence.diagonal(),
-            power,
-            basis,
-            design,
-            usual,
-        )
+            removed, copy(model), allowance or model.form.allowance, is_adaptive, n_samples,
+            to_quiet, silence.diagonal(), power, basis, design, usual,
+        )  # fmt: skip
 
     def reweigh(self) -> None:
         """Follow the channels' noise. This can take longer than a refresh, so it comes after one."""
-        # Once they have settled, the levels wander by chance about as much as the usual tolerance.
-        self.model.renew(self.model.healthy, 1.7 if self._n_samples > self._window_length else 1.0)
+        self.model.renew(self.model.healthy, self._tolerance)
         _ = self.model.form.allowance
+
+    @property
+    def _tolerance(self) -> float:
+        """Once they have settled, the levels wander by chance about as much as the usual tolerance."""
+        return 1.7 if self._n_measured > self._window_length else 1.0
 
     def start_from(self, patterns: FloatArray, noise: FloatArray, seconds: float) -> Components:
         """Assume interference and noise that were learned from so many ``seconds``."""

@@ -126,15 +126,18 @@ class Model:
 
     def renew(self, healthy: BoolArray, tolerance: float = 1.0) -> None:
         """Weigh these channels by their noise, unless the form's weights are near enough."""
+        self.healthy = healthy
+        if (weights := self.new_weights(tolerance)) is not None:
+            self.form = Form(self.subspace, weights)
+
+    def new_weights(self, tolerance: float) -> FloatArray | None:
         trust = self.n_seen / (self.n_seen + tuning.N_RECENT)  # thin evidence leaves each near its kind
         shape = (
             np.maximum(1 + trust * (self.noise / self._typical - 1), _QUIETEST) * self._typical / self.level
         )
-        weights = np.where(healthy, np.minimum(1 / shape, _NOISE_RANGE), 0.0)
+        weights = np.where(self.healthy, np.minimum(1 / shape, _NOISE_RANGE), 0.0)
         drift = np.abs(np.log((weights + TINY) / (self.form.weights + TINY)))
-        self.healthy = healthy
-        if drift.mean() > tolerance * _DRIFT or drift.max() > tolerance * np.log(3):
-            self.form = Form(self.subspace, weights)
+        return weights if drift.mean() > tolerance * _DRIFT or drift.max() > tolerance * np.log(3) else None
 
     def follow(self, subspace: SignalSubspace) -> None:
         """Take the source space of a head that has moved."""

@@ -66,11 +66,11 @@ class Projector:
 
     def run(self, samples: np.ndarray, start: int, teaching: bool) -> tuple[int, int]:
         """Clean ``samples[start:]`` in place. Return the next sample's index and the reason to stop."""
-        self._state["teaching"], form = teaching, self.model.form
+        self._state["teaching"] = teaching
         singles, doubles = (samples, _NO_DOUBLES) if samples.itemsize == 4 else (_NO_SINGLES, samples)
         return project(
             singles, doubles, start, self._states, self._channels, self._vectors, self._components,
-            form.not_brain.factor, form.allowance.only_brain, self._stage, self._recent,
+            self.model.form.not_brain.factor, self.allowance.only_brain, self._stage, self._recent,
             self._lows, self._bands, self._weights, self._overlaps, self._band_samples,
         )  # fmt: skip
 
@@ -226,7 +226,8 @@ class Projector:
         step = cleaned - channels[at.CLEANED]
         channels[at.FADE] += step / max(step**2 @ form.weights / (at.GATE * state["usual_energy"]), 1)
         channels[at.CLEANED] = cleaned
-        state["leak_share"], state["largest_source"] = form.allowance.share, update.model.largest_source
+        self.allowance = update.allowance
+        state["leak_share"], state["largest_source"] = self.allowance.share, update.model.largest_source
         if update.usual:
             state["usual_energy"], state["outside_limit"] = update.usual
             state["open_gate"], state["settled"] = (

@@ -15,7 +15,7 @@ from rtdssp.engine import tuning
 from rtdssp.engine.components import Components
 from rtdssp.engine.doubts import LASTING, Doubts
 from rtdssp.engine.findings import Findings, Kept, left_in
-from rtdssp.engine.form import warn_of_margin
+from rtdssp.engine.form import Allowance, warn_of_margin
 from rtdssp.engine.health import NOISY, NOT_FINITE, Health
 from rtdssp.engine.learner import Learner, Update
 from rtdssp.engine.model import Model, even_form
@@ -339,7 +339,7 @@ class StreamingDSSP:
             )
             self._doubts.begin_refresh()
             self._pending = self._learn(self._learner.refresh, *evidence)
-        schedule.advance(now)
+        schedule.advance(now, len(projector.installed()))
         projector.begin_interval(schedule.end - now)
 
     @property
@@ -363,15 +363,22 @@ class StreamingDSSP:
 
     def _end_refresh(self) -> None:
         if self._pending is not None:
-            self._install(self._pending.result())
+            self._install(update := self._pending.result())
             self._pending = None
+            if update.has_drifted:
+                self._reweigh()
 
     def _install(self, update: Update) -> None:
         self._projector.install(update)
         self._doubts.end_refresh(update.doubtful)
 
-    def _replace(self, removed: Components) -> None:
-        self._install(self._learner.update_for(removed, self._projector.centred_recent(), self._frozen))
+    def _replace(self, removed: Components, allowance: Allowance | None = None) -> None:
+        recent = self._projector.centred_recent()
+        self._install(self._learner.update_for(removed, recent, self._frozen, allowance))
+
+    def _reweigh(self) -> None:
+        self._learn(self._learner.reweigh)
+        self._schedule.put_off(self._projector.n_samples)
 
     def _window_passed(self) -> int:
         """Return the sample count at which the window will hold nothing of today's."""
@@ -388,14 +395,16 @@ class StreamingDSSP:
                 projector.recentre(channel, learner.removed)
         if self._health.reasons != before:
             self._apply_health()
-        self._learn(learner.reweigh)
 
     def _apply_health(self) -> None:
         healthy, caught = self._health.healthy, self._projector.guard_patterns()
         self._projector.set_health(self._health)
         if not np.array_equal(healthy, self._projector.model.healthy):
             patterns = np.vstack([self._settled().removed.patterns, caught])[: self._projector.max_rank]
-            self._replace(self._learner.restrict(healthy, patterns))
+            old = self._projector.allowance  # a new one would hold the samples up
+            stand_in = old._replace(only_brain=old.only_brain * healthy)
+            self._replace(self._learner.restrict(healthy, patterns), stand_in)
+            self._reweigh()
 
 
 _warmed = False
