@@ -47,7 +47,9 @@ def test_patterns_from_a_sources_fast_changes_beat_the_paper_where_it_is_best(se
 @pytest.mark.parametrize("array", ["ctf151", *slow("kit")])
 def test_the_part_of_a_magnets_field_that_is_not_linear_in_its_motion_goes_too(array):
     implant = scene("implant", array, sfreq=300.0, ratio=1000, seconds=24.0)
-    assert_cleaned(new_filter(array, implant.sfreq).process(implant.data), implant, error=0.4, gain=0.97)
+    beyond_three = np.linalg.svd(centred(implant.interference), compute_uv=False)[3:]
+    error = 0.5 * np.linalg.norm(beyond_three) / np.linalg.norm(centred(implant.truth))
+    assert_cleaned(new_filter(array, implant.sfreq).process(implant.data), implant, error, gain=0.97)
 
 
 @pytest.mark.parametrize(
