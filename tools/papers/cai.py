@@ -1,4 +1,14 @@
-"""Cai 2019: ten recordings with a vagus nerve stimulator (figures 2 to 4), and their spikes (figure 8)."""
+"""Cai 2019: ten recordings with a vagus nerve stimulator (figures 2 to 4), and their spikes (figure 8).
+
+Each is 12 s under ctf275, with brain activity, one spike of 300 nAm, and a moving stimulator that pulses from
+7 s. It is cleaned and band-passed from 1 to 70 Hz, and the error is relative to signal plus noise. For the
+paper's setting, ζ counts the Gram matrix's eigenvalues above 1e-3 of the largest. Noise cancelling uses the
+strongest channel.
+
+Champagne gets 300 ms about the spike, a baseline of 1 s and an 8 mm grid. The spike is placed at its peak or,
+in brackets, by its power over the 300 ms. The simulated stimulator has few patterns, and the baseline holds
+them too, so Champagne often copes without cleaning.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,11 +27,11 @@ from rtdssp.simulate import focal
 from rtdssp.simulate.scores import intensity, paper_options, spike_error
 
 FREE, RAW, ANC = "Interference-free", "Not cleaned", "Noise cancelling"
-PAPER, UNTUNED, STREAM = "DSSP, paper's setting", "DSSP, untuned, offline", "DSSP, untuned, streaming"
+PAPER, DEFAULT, STREAM = "DSSP, paper's setting", "DSSP, default, offline", "DSSP, default, streaming"
 STYLES = {
     RAW: (draw.GREY, "x"),
     ANC: (draw.ORANGE, "s"),
-    UNTUNED: (draw.BLUE, "o"),
+    DEFAULT: (draw.BLUE, "o"),
     STREAM: (draw.GREEN, "^"),
     FREE: ("black", "_"),
 }
@@ -59,7 +69,7 @@ def run(figures: Path) -> dict[str, str]:
     }
     found = {name: int((each.miss <= NEAR).sum()) for name, each in measures.items()}
     power = {name: each.spectra.sum(axis=2) for name, each in measures.items()}
-    better = {name: 100 * np.mean(power[name] < power[ANC]) for name in (UNTUNED, STREAM)}
+    better = {name: 100 * np.mean(power[name] < power[ANC]) for name in (DEFAULT, STREAM)}
 
     def reduction(name: str, band: slice) -> float:
         return float(
@@ -92,25 +102,25 @@ def run(figures: Path) -> dict[str, str]:
         "cai-claims": claims(
             (
                 "The peak field falls by 96 %, from 62.1 to 2.4 pT",
-                f"{lower[UNTUNED]:.0f} % offline and {lower[STREAM]:.0f} % streaming, from "
+                f"{lower[DEFAULT]:.0f} % offline and {lower[STREAM]:.0f} % streaming, from "
                 f"{measures[RAW].peak.mean():.1f} pT; a perfect filter gives {lower[FREE]:.0f} %",
-                min(lower[UNTUNED], lower[STREAM]) > 90,
+                min(lower[DEFAULT], lower[STREAM]) > 90,
             ),
             (
                 "DSSP lowers every channel's power more than noise cancelling does",
-                f"in {better[UNTUNED]:.0f} % of channels offline and {better[STREAM]:.0f} % streaming",
+                f"in {better[DEFAULT]:.0f} % of channels offline and {better[STREAM]:.0f} % streaming",
                 min(better.values()) > 90,
             ),
             (
                 "Below 30 Hz, DSSP removes far more than noise cancelling",
-                f"{reduction(UNTUNED, low):.0f} dB offline and {reduction(STREAM, low):.0f} dB streaming, "
+                f"{reduction(DEFAULT, low):.0f} dB offline and {reduction(STREAM, low):.0f} dB streaming, "
                 f"against {reduction(ANC, low):.0f} dB",
-                min(reduction(UNTUNED, low), reduction(STREAM, low)) > reduction(ANC, low) + 3,
+                min(reduction(DEFAULT, low), reduction(STREAM, low)) > reduction(ANC, low) + 3,
             ),
             (
                 "Above 30 Hz, little changes",
-                f"{reduction(UNTUNED, high):.0f} dB goes offline, since the simulated lead pulses at 30 Hz",
-                reduction(UNTUNED, high) < 3,
+                f"{reduction(DEFAULT, high):.0f} dB goes offline, since the simulated lead pulses at 30 Hz",
+                reduction(DEFAULT, high) < 3,
             ),
             (
                 "Before cleaning, Champagne fails in 9 cases of 10",
@@ -119,8 +129,8 @@ def run(figures: Path) -> dict[str, str]:
             ),
             (
                 "After cleaning, it localises all 10",
-                f"{found[UNTUNED]} of 10 spikes within 15 mm offline, and {found[STREAM]} streaming",
-                min(found[UNTUNED], found[STREAM]) >= 9,
+                f"{found[DEFAULT]} of 10 spikes within 15 mm offline, and {found[STREAM]} streaming",
+                min(found[DEFAULT], found[STREAM]) >= 9,
             ),
         ),
         "cai": table(header, rows),
@@ -137,7 +147,7 @@ def _measure(
         RAW: unchanged(data),
         ANC: rtdssp.anc(data),
         PAPER: rtdssp.dssp(data, leadfield, *paper_options(leadfield)),
-        UNTUNED: rtdssp.dssp(data, leadfield),
+        DEFAULT: rtdssp.dssp(data, leadfield),
         STREAM: streamed(scene, leadfield, peak),
     }
     truth, measured = focal.clinical_band(scene.truth[:, start:]), {}
@@ -166,7 +176,7 @@ def _draw(measures: dict[str, Measures], path: Path) -> None:
         spectra.semilogy(
             FREQUENCIES, each.spectra.mean(axis=(0, 1)), ":" if name == FREE else "-", color=colour
         )
-        if name in (ANC, UNTUNED, STREAM):
+        if name in (ANC, DEFAULT, STREAM):
             after = np.sqrt(each.spectra.sum(axis=2))
             some = np.s_[:, place % 3 :: 3]  # other channels for each, or one would hide the next
             channels.loglog(before[some], after[some], marker, color=colour, markersize=1.2, alpha=0.5)

@@ -1,4 +1,9 @@
-"""Kim 2002: the baseline and shift errors (figure 2), and SNR against the number of epochs (figure 4)."""
+"""Kim 2002: the baseline and shift errors (figure 2), and SNR against the number of epochs (figure 4).
+
+The errors use the paper's simulation: 37 magnetometers, one dipole and a 10 Hz sine. The SNR uses five
+simulated subjects with an alpha source, 1/f activity and sensor noise, and its gain depends on alpha's share
+of their power. PSNR takes its noise from before the stimulus, and ESNR from after the response.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable

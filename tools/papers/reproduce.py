@@ -1,4 +1,7 @@
-"""Rerun the papers' experiments on simulated data; redraw docs/figures and the tables of docs/papers.md."""
+"""Rerun the papers' experiments on simulated data; redraw docs/figures and the tables of docs/papers.md.
+
+The page gets each paper's claims. The full results are printed.
+"""
 
 import argparse
 import sys
@@ -28,7 +31,8 @@ def main() -> None:
         print(f"running {name}", file=sys.stderr)
         tables = import_module(f"papers.{name}").run(figures)
         text = (page if page.exists() else DOCS / page.name).read_text(encoding="utf-8")
-        page.write_text(refreshed(text, tables), encoding="utf-8")
+        claims = {key: table for key, table in tables.items() if key.endswith("-claims")}
+        page.write_text(refreshed(text, claims), encoding="utf-8")
         print(*tables.values(), sep="\n\n", end="\n\n", flush=True)
 
 

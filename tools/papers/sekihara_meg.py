@@ -1,4 +1,11 @@
-"""Sekihara 2016: three MEG sources under one interferer (figures 7 to 9), and SSP (figure 19)."""
+"""Sekihara 2016: three MEG sources under one interferer (figures 7 to 9), and SSP (figure 19).
+
+Three rhythms lie under ctf275, with noise at a tenth of their field. The interferer is 100 times as large,
+and lies below the head (A) or on the source space's border (B), where removing it must cost signal. ζ is 40.
+The beamformer scans the plane x = 0. The worst source is the largest distance from a source to the nearest of
+the three highest peaks. With almost no regularisation and an exact lead field, the beamformer nulls one
+interferer by itself.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +23,7 @@ from rtdssp.simulate.scene import Scene
 from rtdssp.simulate.scores import peak_errors
 
 FREE, RAW, BARE = "Interference-free", "Not cleaned", "Not cleaned, `reg=1e-6`"
-PAPER, UNTUNED, STREAM = "Paper's setting", "Untuned, offline", "Untuned, streaming"
+PAPER, DEFAULT, STREAM = "Paper's setting", "Default, offline", "Default, streaming"
 PLACES = {"A": focal.INTERFERER_A, "B": focal.INTERFERER_B}
 SEEDS = range(3)
 N_TIMES = 1200  # the paper's; the streaming filter has had as many again before them
@@ -105,7 +112,7 @@ def _clean(whole: Scene, scene: Scene, leadfield: FloatArray) -> dict[str, Resul
         RAW: unchanged(scene.data),
         BARE: unchanged(scene.data),
         PAPER: rtdssp.dssp(scene.data, leadfield, 40, 20, 20, 0.99),
-        UNTUNED: rtdssp.dssp(scene.data, leadfield),
+        DEFAULT: rtdssp.dssp(scene.data, leadfield),
         STREAM: replace(live, cleaned=live.cleaned[:, -N_TIMES:]),
     }
 
@@ -118,7 +125,7 @@ def _error(cleaned: FloatArray, scene: Scene) -> float:
 def _draw_images(outcomes: dict[tuple[str, str], list[Outcome]], voxels: FloatArray, path: Path) -> None:
     figure, axes = draw.panels(2, 5, 3.7, sharex=True, sharey=True)
     for row, label in zip(axes, PLACES, strict=True):
-        for panel, name in zip(row, (FREE, RAW, PAPER, UNTUNED, STREAM), strict=True):
+        for panel, name in zip(row, (FREE, RAW, PAPER, DEFAULT, STREAM), strict=True):
             draw.source_image(panel, outcomes[label, name][0].image, voxels[:, 1:], name)
             panel.scatter(*100 * focal.THREE_SOURCES[:, 1:].T, s=160, facecolors="none", edgecolors="white")
         row[0].set_ylabel(f"Interferer at {label}\nz (cm)")

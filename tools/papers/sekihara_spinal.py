@@ -1,4 +1,12 @@
-"""Sekihara 2016: the spinal simulation (figures 2 to 5 and 18), and the projector's cut-off (figure 20)."""
+"""Sekihara 2016: the spinal simulation (figures 2 to 5 and 18), and the projector's cut-off (figure 20).
+
+Four dipoles travel at 60 m/s, 7 cm below msg120, under five draws of an artifact 12 times the response.
+Sensor noise is 4 fT/√Hz from 100 to 5,000 Hz, and ζ is 20. The paper's setting is μ = ν = 20 with a threshold
+of 0.99. Too large an r removes the response's own time courses.
+
+RENS images at 5 ms are correlated with the artifact-free image. A source is shown if, within 1 cm of it, the
+current reaches half the peak and flows within 25° of the true direction. The figures are of 20,000 trials.
+"""
 
 from collections import defaultdict
 from pathlib import Path
@@ -17,7 +25,7 @@ from rtdssp.simulate.scene import Scene
 from rtdssp.simulate.scores import count_nerve_dipoles, image_correlation
 
 FREE, RAW = "Artifact-free", "Not cleaned"
-PAPER, WIDE, OVER, UNTUNED = "Paper's setting", "μ = ν = 40", "r = 12", "Untuned"
+PAPER, WIDE, OVER, DEFAULT = "Paper's setting", "μ = ν = 40", "r = 12", "Default"
 SEEDS = range(5)
 
 
@@ -87,7 +95,7 @@ def _clean(scene: Scene) -> dict[str, Result]:
         PAPER: rtdssp.dssp(scene.data, LEADFIELD, 20, 20, 20, 0.99),
         WIDE: rtdssp.dssp(scene.data, LEADFIELD, 20, 40, 40, 0.99),
         OVER: rtdssp.dssp(scene.data, LEADFIELD, 20, 20, 20, 0.99, rank=12),
-        UNTUNED: rtdssp.dssp(scene.data, LEADFIELD),
+        DEFAULT: rtdssp.dssp(scene.data, LEADFIELD),
     }
 
 
@@ -96,7 +104,7 @@ def _draw_cleaning(results: dict[str, Result], path: Path) -> None:
     figure.set_layout_engine("constrained", hspace=0.06)
     across, up = (100 * np.unique(column) for column in SENSORS.positions[:, :2].T)
     limit = 1e15 * np.abs(results[FREE].cleaned[:, SAMPLE]).max()
-    for column, name in zip(axes.T, (FREE, RAW, PAPER, UNTUNED), strict=True):
+    for column, name in zip(axes.T, (FREE, RAW, PAPER, DEFAULT), strict=True):
         data = results[name].cleaned
         draw.traces(column[0], 1e3 * TIMES, data, name)
         column[0].set(xlabel="Latency (ms)", xlim=(-1, 12))

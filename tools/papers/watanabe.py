@@ -1,4 +1,9 @@
-"""Watanabe 2013: CSP against SSP, and the direction of the leading dipole (figure 7)."""
+"""Watanabe 2013: CSP against SSP, and the direction of the leading dipole (figure 7).
+
+This is the scene of ``sekihara_spinal.py``, with four models of the artifact drawn three times each. In the
+artifact-only run the currents move by 2 cm, and its extra component is a twitch at 11 ms, four times the
+response. The direction is that of the RENS current at the leading dipole.
+"""
 
 from collections import defaultdict
 from itertools import product
