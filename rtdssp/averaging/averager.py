@@ -1,4 +1,4 @@
-"""Each condition's running average, cleaned, and the filter that the averages teach."""
+"""Each condition's running average, cleaned, and the filter that the averages give."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -60,7 +60,7 @@ class Average:
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class AverageUpdate:
     """The averages, and the filter for the continuous stream if they give one."""
 
     averages: tuple[Average, ...] = ()
@@ -85,7 +85,7 @@ class _Condition:
 
 
 class Averager:
-    """``add`` is cheap and ``lesson`` is not. A lesson depends on the trials, and not on earlier lessons."""
+    """``add`` is cheap and ``update`` is not. An update depends on the trials, and on no earlier update."""
 
     def __init__(
         self,
@@ -105,7 +105,7 @@ class Averager:
 
     def reset(self) -> None:
         self._conditions: dict[str, _Condition] = {}
-        #: There is something that the last lesson does not hold.
+        #: There is something that the last update does not hold.
         self.stale = True
 
     def mark(self, marked: BoolArray) -> None:
@@ -142,13 +142,13 @@ class Averager:
                 f'a trial of "{trial.condition}" is left out: it is an outlier on "{self._names[channel]}"',
             )
 
-    def peek(self) -> Lesson:
-        """Return a lesson, and leave the next one due as it was."""
-        stale, lesson = self.stale, self.lesson()
+    def peek(self) -> AverageUpdate:
+        """Return an update, and leave the next one due as it was."""
+        stale, update = self.stale, self.update()
         self.stale = stale
-        return lesson
+        return update
 
-    def lesson(self) -> Lesson:
+    def update(self) -> AverageUpdate:
         reasons = {k: why for c in self._conditions.values() for k, why in c.running.faults.items()}
         reasons |= dict.fromkeys(np.flatnonzero(self._marked).tolist(), MARKED)
         good = ~np.isin(np.arange(len(self._names)), list(reasons))
@@ -162,7 +162,7 @@ class Averager:
             averages.append(condition.average)
         self._good, self.stale = good, False
         bads = {self._names[row]: why for row, why in sorted(reasons.items())}
-        return self._taught(Lesson(tuple(averages), None, bads), artifact)
+        return self._with_filter(AverageUpdate(tuple(averages), None, bads), artifact)
 
     def _average(
         self, name: str, condition: _Condition, good: BoolArray, artifact: FloatArray | None
@@ -202,13 +202,13 @@ class Averager:
             np.nan if self._method.name == BY_TIME and result.rank else kept,
         )
 
-    def _taught(self, lesson: Lesson, artifact: FloatArray | None) -> Lesson:
+    def _with_filter(self, update: AverageUpdate, artifact: FloatArray | None) -> AverageUpdate:
         """Add the one filter that serves every condition."""
         conditions = sorted(self._conditions.items())
         used = [c for name, c in conditions if name != ARTIFACT_ONLY and c.running.raw]
         each = [c.findings for _, c in conditions if c.findings is not None]
         if not used:
-            return replace(lesson, findings=each[0] if each else None)
+            return replace(update, findings=each[0] if each else None)
         result, findings = used[0].result, used[0].findings
         assert result is not None and findings is not None
         if len(used) > 1 and not self._each_trial:
@@ -216,11 +216,11 @@ class Averager:
             means = [c.running.raw.mean() * np.sqrt(len(c.running.raw)) for c in used]
             result = self._attempt(means, self._good, artifact, max(len(c.running.raw) for c in used))
             findings = self._method.findings(result)
-        lesson = replace(lesson, findings=with_worst(findings, each), cosines=result.cosines)
+        update = replace(update, findings=with_worst(findings, each), cosines=result.cosines)
         if self._each_trial:
-            return lesson
+            return update
         removal = removed_by(result.matrix)
-        return replace(lesson, removal=removal, streamed=self._method.kept_by(removal))
+        return replace(update, removal=removal, streamed=self._method.kept_by(removal))
 
     def _clean_trial(self, epoch: FloatArray, good: BoolArray) -> Result:
         return self._attempt([epoch], good, None, 1)

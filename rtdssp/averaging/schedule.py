@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rtdssp.averaging.average_stream import AverageStream
-from rtdssp.averaging.averager import Averager, Lesson
+from rtdssp.averaging.averager import Averager, AverageUpdate
 from rtdssp.averaging.feed import Complaints, TrialFeed
 from rtdssp.streams.clock import now
 from rtdssp.streams.model import Block
@@ -20,25 +20,25 @@ _MAX_BYTES = 128 * 2**20
 
 
 class Averaging:
-    """Works in the caller's thread, so that the lessons, and where they fall, depend on the samples alone."""
+    """Works in the caller's thread, so that the updates, and where they fall, depend on the samples alone."""
 
     def __init__(self, feed: TrialFeed, averager: Averager, complaints: Complaints) -> None:
         self.feed, self.averager = feed, averager
-        self.latest = Lesson()
+        self.latest = AverageUpdate()
         self._complaints = complaints
         self._due = 1.0
         self.has_finished = False
 
-    def take_in(self, block: Block) -> list[tuple[int, Lesson]]:
-        """Return the new lessons, each with the number of the first sample that it is for."""
-        lessons = []
+    def take_in(self, block: Block) -> list[tuple[int, AverageUpdate]]:
+        """Return the new updates, each with the number of the first sample that it is for."""
+        updates = []
         for trial in self.feed.push(block):
             self.averager.add(trial)
             if self.averager.n_accepted >= self._due:
                 self._due = _GROWTH * max(self.averager.n_accepted, 1)
-                self.latest = self.averager.lesson()
-                lessons.append((trial.stop, self.latest))
-        return lessons
+                self.latest = self.averager.update()
+                updates.append((trial.stop, self.latest))
+        return updates
 
     def then(self, action: Callable[[], None]) -> None:
         """Act on the averager, after the blocks that have been taken in."""
@@ -52,7 +52,7 @@ class Averaging:
         for trial in self.feed.finder.finish():
             self.averager.add(trial)
         if self.averager.stale:
-            self.latest = self.averager.lesson()
+            self.latest = self.averager.update()
         self._complaints.flush()
         self.has_finished = True
 
@@ -74,7 +74,7 @@ class LiveAveraging(Averaging):
         self._thread = threading.Thread(target=self._work, name="averaging", daemon=True)
         self._thread.start()
 
-    def take_in(self, block: Block) -> list[tuple[int, Lesson]]:
+    def take_in(self, block: Block) -> list[tuple[int, AverageUpdate]]:
         if self._bytes_in - self._bytes_out > _MAX_BYTES:
             if not self._dropped and self._error is None:
                 log.warning("averaging does not keep up, so trials are being missed")
@@ -103,7 +103,7 @@ class LiveAveraging(Averaging):
                 self._drain()
                 self._stream.tick()
                 if self.averager.stale and (started := now()) >= rested:
-                    self.latest = self.averager.lesson()
+                    self.latest = self.averager.update()
                     self._stream.publish(self.latest.averages)
                     rested = 2 * now() - started  # half of the time is left to the samples
             self._drain()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from rtdssp.averaging.averager import Lesson
+from rtdssp.averaging.averager import AverageUpdate
 from rtdssp.errors import UserError
 from rtdssp.files.paths import unused
 
@@ -28,9 +28,9 @@ class Snapshots:
         self._reserved.add(path := unused(self._path, label, self._reserved))
         return path
 
-    def save(self, path: Path, lesson: Lesson, write: Writer) -> None:
-        """Have ``write`` make a file that was reserved, if the lesson has a trial."""
-        if any(average.n_accepted for average in lesson.averages):
+    def save(self, path: Path, update: AverageUpdate, write: Writer) -> None:
+        """Have ``write`` make a file that was reserved, if the update has a trial."""
+        if any(average.n_accepted for average in update.averages):
             self._thread.submit(self._attempt, path, write)
         else:
             self._reserved.discard(path)

@@ -38,6 +38,10 @@ class TriggerReader:
 
     A digital channel is a word with one bit for each line. A pulse is reported at most ``patience`` samples
     after its onset, and nothing depends on how the values are cut up. An analogue pulse's code is ``"1"``.
+
+    A code holds the lines that came on: 256, 259, 256 gives 3, and so do -32768, -32765, -32768 and 0, -3, 0.
+    Two pulses overlap if one ends before the other: 0, 256, 259, 256, 0 gives 256 and 3. Going straight to a
+    higher code is a new event, so 0, 1, 1, 3, 3, 0 gives 1 and 3. Going to a lower one is none.
     """
 
     def __init__(

@@ -45,6 +45,6 @@ def scene_recording(name: str, scene: "Scene") -> "Recording":
     if scene.head_origin is not None:
         from mne.transforms import Transform, translation
 
-        seat = Transform("meg", "head", translation(*-scene.head_origin))
-        info = replace(info, measurement=with_entries(from_channels(info), dev_head_t=seat))
+        dev_head_t = Transform("meg", "head", translation(*-scene.head_origin))
+        info = replace(info, measurement=with_entries(from_channels(info), dev_head_t=dev_head_t))
     return MemoryRecording(info, data, [Marker(time, "spike") for time in scene.spikes])

@@ -97,10 +97,10 @@ def rim_spaces(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces.Sourc
     points = centre + _ENLARGED * (space.points - centre)
     if space.origin is not None and spaces.is_worn(sensors):
         points = np.vstack([points, spaces.under_cap(sensors)])
-    return [_beyond(sensors, space, replace(space, points=points)), *_other_seats(sensors, space)]
+    return [_beyond(sensors, space, replace(space, points=points)), *_other_positions(sensors, space)]
 
 
-def _other_seats(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces.SourceSpace]:
+def _other_positions(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces.SourceSpace]:
     """The conducting sphere moves with the head. That matters most at the frontal pole, beyond the helmet."""
     if space.is_placed or space.origin is None:
         return []
@@ -129,7 +129,7 @@ def outer_places(
     offsets[::_IN_ROOM] = _FURTHEST * rays[::_IN_ROOM]
     if sphere is not None:
         offsets = np.vstack([offsets, rng.uniform(-1.2, 1.2, offsets.shape) * sphere[1]])
-    brain = np.vstack([seat.points for seat in (space, *_other_seats(sensors, space))])
+    brain = np.vstack([each.points for each in (space, *_other_positions(sensors, space))])
     from_brain, from_sensors = (KDTree(x).query(centre + offsets)[0] for x in (brain, sensors.points))
     distances = np.linalg.norm(offsets, axis=1)
     if sphere is None:

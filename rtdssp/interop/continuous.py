@@ -18,7 +18,7 @@ from rtdssp.service.head.follower import Follower
 from rtdssp.service.head.plan import Plan
 from rtdssp.service.history import History, Kind
 from rtdssp.service.processors.base import Processor
-from rtdssp.service.processors.hindsight import OfflineFilter
+from rtdssp.service.processors.offline import OfflineFilter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.record import mostly_bad
 from rtdssp.streams import spans

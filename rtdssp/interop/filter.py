@@ -1,4 +1,4 @@
-"""A filter to hold: one matrix for MNE's data, forward solutions and covariances."""
+"""A fixed filter: one matrix for MNE's data, forward solutions and covariances."""
 
 import json
 import warnings

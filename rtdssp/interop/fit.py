@@ -29,7 +29,7 @@ def fit(
 ) -> Filter:
     """Return one fixed filter for the whole of ``inst``, to apply to it and to whatever goes with it.
 
-    Stretches whose annotation begins with BAD teach it nothing. Of more than 16 million values it takes a
+    Stretches whose annotation begins with BAD do not shape it. Of more than 16 million values it takes a
     sample from all over, and adds the moments that this leaves least clean. There is a ``UserWarning`` if the
     filter costs much signal, leaves interference, or fits a stretch worse than :func:`rtdssp.clean` would.
 

@@ -9,8 +9,8 @@ from rtdssp.arrays import FloatArray
 from rtdssp.engine.stretches import Stretches, stretches_of
 from rtdssp.monitor.kept import SourceMap
 from rtdssp.report import findings
-from rtdssp.report.chronicle import length
 from rtdssp.report.findings import field, percent
+from rtdssp.report.history_tables import length
 from rtdssp.report.summary import Summary
 from rtdssp.service.history import Kind
 from rtdssp.service.warning_log import LoggedWarning

@@ -11,9 +11,9 @@ import numpy as np
 
 from rtdssp.arrays import FloatArray
 from rtdssp.averaging.averager import Average
-from rtdssp.report import chronicle, drawing, figures, findings, maps, opening, response
-from rtdssp.report.chronicle import length
+from rtdssp.report import drawing, figures, findings, history_tables, maps, opening, response
 from rtdssp.report.findings import field, percent
+from rtdssp.report.history_tables import length
 from rtdssp.report.html import write_page
 from rtdssp.report.marked import Marked
 from rtdssp.report.removed import MOST_COMPONENTS, Component, Removed, principal_components
@@ -85,8 +85,8 @@ def write_report(
         kept=_kept(summary),
         channels=list(_channels(summary)),
         uncleaned=findings.uncleaned(summary),
-        events=chronicle.events(summary.history, summary.live),
-        markers=chronicle.markers(summary.history),
+        events=history_tables.events(summary.history, summary.live),
+        markers=history_tables.markers(summary.history),
         n_unlisted=summary.history.n_unlisted_markers,
         settings=[
             (name, _shown(value, _UNITS.get(name, "")))
@@ -229,7 +229,7 @@ def _points_of(summary: Summary, values: FloatArray | None) -> FloatArray | None
 
 
 def _channels(summary: Summary) -> Iterator[tuple[str, str, str]]:
-    yield from chronicle.bad_channels(summary.history)
+    yield from history_tables.bad_channels(summary.history)
     rms = summary.after.moments.rms()
     for row, ratio in findings.outliers(summary).items():
         size = field(rms[row], summary.layout.units[row])

@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     commands: list[Command]  # to obey first
     block: Block
     is_skip: bool  # its values are no fields, and pass as they are
-    teaches: bool  # false under an annotation that calls it bad
+    adapt: bool  # false under an annotation that calls it bad
     ends_interval: bool
 
 

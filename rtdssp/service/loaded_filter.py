@@ -46,13 +46,13 @@ class LoadedFilter:
         self._subspace = SignalSubspace(rows.leadfield)
         self._length = max(min(round(window * rows.info.sfreq), _VALUES // len(rows.names)), 1)
         self._waiting: list[np.ndarray] = []
-        self._may_teach: list[np.ndarray] = []
+        self._usable: list[np.ndarray] = []
         self._gaps: list[int] = []
         self.n_cut = self._n_waiting = 0
 
     def push(self, chunk: np.ndarray) -> list[Piece]:
         self._waiting.append(np.array(chunk, float))
-        self._may_teach.append(np.full(chunk.shape[1], self.teaching))
+        self._usable.append(np.full(chunk.shape[1], self.teaching))
         self._n_waiting += chunk.shape[1]
         return self.finish() if self._n_waiting >= self._length else []
 
@@ -69,7 +69,7 @@ class LoadedFilter:
             1 / to_si
         )
         own = Fit(
-            data, self._gaps, self.marked, self._subspace, Options(), teaching=np.concatenate(self._may_teach)
+            data, self._gaps, self.marked, self._subspace, Options(), teaching=np.concatenate(self._usable)
         )
         if own.is_possible:
             findings = own.findings(removed)
@@ -80,5 +80,5 @@ class LoadedFilter:
         factors = to_si[placed.picks, None]
         data[placed.picks] = placed.cleaned(data[placed.picks] * factors) / factors
         self.n_cut += self._n_waiting
-        self._waiting, self._may_teach, self._gaps, self._n_waiting = [], [], [], 0
+        self._waiting, self._usable, self._gaps, self._n_waiting = [], [], [], 0
         return [Piece([data], findings, dict.fromkeys(self.marked, MARKED))]

@@ -15,13 +15,13 @@ from rtdssp.recordings.playback import await_subscribers
 from rtdssp.service.budget import Budget, Pace
 from rtdssp.service.head.tracker import HeadTracker
 from rtdssp.service.history import NOTE, History, Kind
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.intake import Arrival, Intake
-from rtdssp.service.narrator import Narrator
+from rtdssp.service.operator_state import OperatorState
 from rtdssp.service.outputs import Outputs
 from rtdssp.service.processor import Command, Report
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.processors.selection import MakeProcessor
-from rtdssp.service.standing import Standing
 from rtdssp.service.status import Ledger, Status
 from rtdssp.streams import spans
 from rtdssp.streams.clock import now
@@ -75,7 +75,7 @@ class Service:
         self._budget, self._live = Budget(max_latency), math.isfinite(max_latency)
         self._ledger = Ledger(max_latency)
         self._commands: queue.Queue[tuple[Command, Future[str]]] = queue.Queue(maxsize=256)
-        self._standing = Standing()
+        self._operator = OperatorState()
         self._carried: list[str] = []  # markers that wait for a new stream's first sample
         self._ticked = self._reviewed = 0.0
 
@@ -205,7 +205,7 @@ class Service:
             spans.HEAD_FAR,
             *(f"channel {name}" for name in self._ledger.report.bads),
         ]
-        self.processor, self.history = None, Narrator(info.sfreq, self._live).history
+        self.processor, self.history = None, HistoryLog(info.sfreq, self._live).history
         self._ledger.report, about = Report(), {"resolves": over, "history": self.history}
         if previous is None:
             log.info("found stream %s", info, extra=about)
@@ -230,7 +230,7 @@ class Service:
     def _carry_over(self) -> None:
         """A bypass and the operator's bad channels hold for a new stream too."""
         self._carried = []
-        for command in self._standing.commands if self.processor else ():
+        for command in self._operator.commands if self.processor else ():
             with suppress(UserError):  # that channel has gone
                 self._carry_out(command)
                 log.info('the operator\'s "%s" holds for the new stream', command)
@@ -238,7 +238,7 @@ class Service:
                 self._carried.append(f"rtdssp/{command}")
 
     def _close_processor(self) -> None:
-        """A live stream cannot be measured again, so what it has taught is saved however it ends."""
+        """A live stream cannot be measured again, so its filter is saved however it ends."""
         if (processor := self.processor) is None:
             return
         try:
@@ -281,7 +281,7 @@ class Service:
             future.set_exception(error)
             return
         log.info("operator: %s", command)
-        self._standing.see(command)
+        self._operator.see(command)
         if command.action != "note":
             self._act(str(command))
         self._review()
@@ -295,8 +295,8 @@ class Service:
         if command.action == "start-recording":
             self._outputs.start_recording(self.history.n_times)
             time, lasting = self._marker_time(), self.history.lasting(Kind.SPAN)
-            standing = [Marker(time, text) for text in self._standing.for_a_recording()]
-            self._outputs.begin_with(standing, [spans.beginning(reason, time) for reason in lasting])
+            carried = [Marker(time, text) for text in self._operator.for_a_recording()]
+            self._outputs.begin_with(carried, [spans.beginning(reason, time) for reason in lasting])
             return f"Recording to {self._outputs.names()}."
         if command.action == "stop-recording":
             if not self._outputs.recordings():
@@ -323,7 +323,7 @@ class Service:
             return f"Noted in {self._outputs.names()}: {text}"
         if not self._outputs.has_files:
             return f"Noted in the log, but NO FILE is being recorded: {text}"
-        self._standing.notes.append(timed)
+        self._operator.notes.append(timed)
         return f"Noted in the log. NOTHING IS RECORDING, so it goes into the next recording: {text}"
 
     def _review(self) -> None:

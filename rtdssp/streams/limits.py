@@ -1,4 +1,8 @@
-"""What a stream may ask of this process. Each limit is well above real use."""
+"""What a stream may ask of this process. Each limit is well above real use.
+
+ZeroMQ holds up to 256 unread messages, so 8 GiB at worst. A message of many frames is cut off at about 64 MiB
+from a ``tcp://`` sender on Linux, and is otherwise unbounded.
+"""
 
 from rtdssp.errors import UserError
 

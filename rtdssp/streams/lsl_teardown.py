@@ -2,7 +2,8 @@
 
 Destroying an outlet frees its pool of samples without waiting for the threads that serve subscribers. One
 that still holds a backlog, because its subscriber is frozen, then writes to freed memory. liblsl has no
-call that drops subscribers, so their connections are found among this process's sockets.
+call that drops subscribers, so their connections are found among this process's sockets. Windows
+does not list those, so there a frozen subscriber can still crash the service as it stops.
 """
 
 import os

@@ -24,7 +24,7 @@ from rtdssp.engine.threaded import ThreadedDSSP
 from rtdssp.service import loop
 from rtdssp.service.budget import Budget, Pace
 from rtdssp.service.history import History, Kind
-from rtdssp.service.narrator import Narrator
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.processor import Command
 from rtdssp.service.warning_log import WarningLog
 from rtdssp.streams.model import Block, Marker
@@ -63,7 +63,7 @@ def operated(*outputs, **settings):
 
 
 def test_gaps_are_one_warning_that_gives_their_sum():
-    history = Narrator(600.0).history
+    history = HistoryLog(600.0).history
     with WarningLog() as warnings:
         for gap in (None, 700, 20, 300):
             history.take_in(replace(sample().block(0, 10), gap=gap))

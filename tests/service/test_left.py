@@ -11,7 +11,7 @@ from support.service import lifelike, running
 from support.streams import PATIENCE, Sender, new_address, wait_for
 
 import rtdssp
-from rtdssp.service.narrator import Narrator
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.processor import Command, Report
 from rtdssp.service.warning_log import WarningLog
 
@@ -78,7 +78,7 @@ def test_a_live_service_marks_the_stretch_and_a_bypass_is_not_warned_of_twice(tm
 
 
 def test_the_log_of_a_file_ends_with_the_warning_at_its_worst():
-    history = Narrator(600.0, live=False).history
+    history = HistoryLog(600.0, live=False).history
     with WarningLog() as warnings:
         for left in (2.0, 9.0, 3.0):
             history.follow(Report(left=left, left_warning=f"{left} times is left"))

@@ -43,11 +43,11 @@ def test_a_file_is_clean_from_its_first_sample(tmp_path):
 
 def test_segments_join_without_a_seam_whatever_the_blocks():
     long = sample(n_times=4000)
-    cleaned, report = offline(long.info, long.blocks(1000), hindsight=True, window=0.6)
+    cleaned, report = offline(long.info, long.blocks(1000), noncausal=True, window=0.6)
     for start in range(0, 4000, 100):
         long.assert_cleaned(cleaned, slice(start, start + 100))
     assert report.rank == len(report.reasons) == report.patterns.shape[1] >= 2 and report.kept > 0.95
-    np.testing.assert_array_equal(offline(long.info, long.blocks(37), hindsight=True, window=0.6)[0], cleaned)
+    np.testing.assert_array_equal(offline(long.info, long.blocks(37), noncausal=True, window=0.6)[0], cleaned)
 
 
 def test_python_and_the_command_agree_across_a_join_a_pause_a_bad_channel_and_a_bypass(tmp_path):
@@ -84,10 +84,10 @@ def test_python_and_the_command_agree_across_a_join_a_pause_a_bad_channel_and_a_
 def test_a_channel_has_no_say_for_as_long_as_it_was_marked_bad():
     long, name = sample(n_times=4000), sample().info.names[3]
     whole = replace(long.block(), markers=(Marker(100.5, f"rtdssp/mark-bad {name}"),))
-    assert list(offline(long.info, whole.split([500]), hindsight=True, window=0.6)[1].bads) == [name]
+    assert list(offline(long.info, whole.split([500]), noncausal=True, window=0.6)[1].bads) == [name]
     for taken_back, bads in ((101, []), (106.5, [name])):
         again = replace(whole, markers=(*whole.markers, Marker(taken_back, f"rtdssp/mark-good {name}")))
-        cleaned, report = offline(long.info, again.split(range(100, 4000, 100)), hindsight=True, window=0.6)
+        cleaned, report = offline(long.info, again.split(range(100, 4000, 100)), noncausal=True, window=0.6)
         assert list(report.bads) == bads
         long.assert_cleaned(cleaned, EVERYWHERE)
 
@@ -141,7 +141,7 @@ def test_a_stop_ends_the_reading_ahead(settings):
 
 def test_every_trial_gets_the_final_filter():
     spine = stimulation()
-    stream, report = offline(spine.info, spine.blocks(), hindsight=True, events=TRIGGER)
+    stream, report = offline(spine.info, spine.blocks(), noncausal=True, events=TRIGGER)
     (average,), (live,) = report.averages, offline(spine.info, spine.blocks(), events=TRIGGER)[1].averages
     np.testing.assert_array_equal(average.cleaned, live.cleaned)
     assert average.n_accepted == 12 and not report.signal_warning
@@ -149,7 +149,7 @@ def test_every_trial_gets_the_final_filter():
     assert np.linalg.norm(changes - average.matrix @ given) < 1e-3 * np.linalg.norm(changes)
     spine.assert_cleaned(spine.mean_of(stream, slice(3)))
     np.testing.assert_allclose(stream[:120, 0], spine.data[:120, 0], atol=0.2 * spine.data[:120, 0].std())
-    again = offline(spine.info, spine.blocks(37), hindsight=True, events=TRIGGER)[0]
+    again = offline(spine.info, spine.blocks(37), noncausal=True, events=TRIGGER)[0]
     np.testing.assert_array_equal(again, stream)
 
 

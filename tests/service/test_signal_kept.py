@@ -15,7 +15,7 @@ from support.streams import wait_for
 
 from rtdssp.geometry.model import build_model
 from rtdssp.service.history import History
-from rtdssp.service.narrator import Narrator
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.processor import Command, Report
 from rtdssp.service.processors.selection import prepare_processor
 from rtdssp.service.settings.fields import FilterSettings
@@ -105,7 +105,7 @@ def test_a_harmful_setting_warns_until_the_filter_is_reset():
 
 
 def test_a_warning_that_comes_and_goes_is_logged_ever_less_often(caplog):
-    history = Narrator(600.0).history
+    history = HistoryLog(600.0).history
     with caplog.at_level(logging.INFO):
         for _ in range(100):
             history.follow(Report(signal_warning="only 50 % is kept"))

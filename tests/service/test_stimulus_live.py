@@ -118,8 +118,8 @@ def test_a_marker_stream_may_be_early_or_late_and_is_recorded(transport, tmp_pat
 
 
 def test_samples_flow_while_an_average_is_being_cleaned_and_skipped_ones_are_averaged(monkeypatch):
-    spine, source, go, lesson = stimulation(), new_address("zmq"), threading.Event(), Averager.lesson
-    monkeypatch.setattr(Averager, "lesson", lambda self: go.wait(PATIENCE) and lesson(self))
+    spine, source, go, update = stimulation(), new_address("zmq"), threading.Event(), Averager.update
+    monkeypatch.setattr(Averager, "update", lambda self: go.wait(PATIENCE) and update(self))
     with (
         running(source, new_address("zmq"), events=TRIGGER, max_latency=0.01) as service,
         Sender(source, spine.info) as sender,

@@ -3,7 +3,7 @@
 import logging
 
 from rtdssp.service import warning_log
-from rtdssp.service.narrator import Narrator
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.processor import Report
 from rtdssp.service.warning_log import WarningLog
 
@@ -44,7 +44,7 @@ def test_a_flood_pushes_out_closed_warnings_first(monkeypatch):
 
 
 def test_lost_signal_is_warned_of_once_until_it_clears(caplog):
-    history = Narrator(600.0).history
+    history = HistoryLog(600.0).history
     with WarningLog() as warnings:
         for percent in (41, 38, 40):
             history.follow(Report(signal_warning=f"only {percent} % is kept", bads={"A": "flat"}))

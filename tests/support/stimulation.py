@@ -102,10 +102,10 @@ class _Memory(Sink):
         self.written.append(block)
 
 
-def offline(info, blocks, hindsight=False, **settings):
-    """Return the samples and the report that ``clean`` would give, with ``hindsight`` under --offline."""
+def offline(info, blocks, noncausal=False, **settings):
+    """Return the samples and the report that ``clean`` would give, with ``noncausal`` under --offline."""
     parsed = FilterSettings.parse({name.replace("_", "-"): value for name, value in settings.items()})
     memory = _Memory(info, blocks)
-    with file_service(memory, memory, parsed, hindsight) as service:
+    with file_service(memory, memory, parsed, noncausal) as service:
         service.run(threading.Event())
     return Block.join(memory.written).data, service.status().filter

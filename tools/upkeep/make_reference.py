@@ -27,7 +27,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 SETTINGS = {field.alias: field for field in RunSettings.model_fields.values()}
 TOPICS = {
     "Cleaning with DSSP": ("clean", "dssp", "StreamingDSSP", "make_callback"),
-    "A filter to hold": ("fit", "read_filter", "Filter"),
+    "A fixed filter": ("fit", "read_filter", "Filter"),
     "Geometry": ("make_leadfield", "source_points"),
     "Other methods": ("csp", "ssp", "anc", "pcem", "ppce", "etdm"),
     "Imaging": ("rens", "beamformer", "champagne"),

@@ -8,8 +8,8 @@ from numba.core import event as numba_event
 
 from rtdssp.errors import UserError
 from rtdssp.service.head.tracker import HeadTracker
+from rtdssp.service.history_log import HistoryLog
 from rtdssp.service.intake import Intake
-from rtdssp.service.narrator import Narrator
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.processors.selection import MakeProcessor
 from rtdssp.streams.clock import now
@@ -71,7 +71,7 @@ def listen(
                 if event != trial.info:
                     trial, n_times = Trial(event), 0
                     try:
-                        trial.processor = make_processor(event, Narrator(event.sfreq).history)
+                        trial.processor = make_processor(event, HistoryLog(event.sfreq).history)
                     except UserError as error:
                         trial.refusal = str(error)
                     head.begin(event, trial.processor.compensator if trial.processor else None)

@@ -15,7 +15,7 @@ from rtdssp.service.cautions import CoilWatch
 from rtdssp.service.cues import Cues
 from rtdssp.service.head.compensator import Compensator
 from rtdssp.service.history import History, Kind
-from rtdssp.service.narrator import REPEATED
+from rtdssp.service.history_log import REPEATED
 from rtdssp.service.processor import Command, Reader, Report, Transform
 from rtdssp.service.processors.filter import Filter
 from rtdssp.service.processors.rows import SensorRows
@@ -75,7 +75,7 @@ class Processor:
     def process(self, block: Block, hurry: bool) -> Block:
         """Return the same samples, transformed, in ``info.dtype``. In a hurry, put off what can wait."""
         if self.live:
-            return self._marked(self._process(block, hurry, teaches=True))
+            return self._marked(self._process(block, hurry, adapt=True))
         pieces = []
         for piece in self._cues.cut(block):
             self._repeat(piece.commands)
@@ -86,7 +86,7 @@ class Processor:
             pieces.append(
                 self._rows.unchanged(piece.block)
                 if passes
-                else self._process(piece.block, hurry, piece.teaches)
+                else self._process(piece.block, hurry, piece.adapt)
             )
             if piece.ends_interval:
                 self._review()
@@ -172,11 +172,11 @@ class Processor:
         elif self._cleans:  # compensated data needs no head positions fitted to it
             self._coils.take_in(block)
 
-    def _process(self, block: Block, hurry: bool, teaches: bool) -> Block:
+    def _process(self, block: Block, hurry: bool, adapt: bool) -> Block:
         if not len(block):
             return block
         self._watch.count(len(block))
-        self.filter.prepare(block.gap is not None, hurry, teaches)
+        self.filter.prepare(block.gap is not None, hurry, adapt)
         if self.compensator:
             self.compensator.hurry = hurry
         if not self._cleans:  # no stretch is less clean than the rest

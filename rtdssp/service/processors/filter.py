@@ -75,7 +75,7 @@ class Filter:
     def take_in(self, block: Block) -> None:
         """See a raw block, whether or not it is cleaned."""
 
-    def prepare(self, after_gap: bool, hurry: bool, teaches: bool) -> None:
+    def prepare(self, after_gap: bool, hurry: bool, adapt: bool) -> None:
         """Get ready for the next chunk. In a hurry, put off what can wait."""
 
     def finish(self) -> None:

@@ -20,7 +20,7 @@ from rtdssp.service.head.plan import Plan
 from rtdssp.service.history import History, Kind
 from rtdssp.service.processors.base import Processor
 from rtdssp.service.processors.filter import Filter
-from rtdssp.service.processors.hindsight import OfflineFilter, OfflineStimulusFilter
+from rtdssp.service.processors.offline import OfflineFilter, OfflineStimulusFilter
 from rtdssp.service.processors.rows import SensorRows
 from rtdssp.service.processors.stimulus import StimulusFilter
 from rtdssp.service.processors.streaming import StreamingFilter

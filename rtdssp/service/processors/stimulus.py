@@ -1,4 +1,4 @@
-"""The stimulus-locked filter: trials are averaged, and what the average teaches cleans the stream."""
+"""The stimulus-locked filter: trials are averaged, and the average's filter cleans the stream."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from rtdssp.averaging.average_file import compensation_rows, write_averages
 from rtdssp.averaging.average_stream import AverageStream
-from rtdssp.averaging.averager import ARTIFACT_ONLY, Averager, Lesson
+from rtdssp.averaging.averager import ARTIFACT_ONLY, Averager, AverageUpdate
 from rtdssp.averaging.cost import signal_warning
 from rtdssp.averaging.evoked_method import EACH_TRIAL
 from rtdssp.averaging.feed import Complaints
@@ -75,9 +75,9 @@ class StimulusFilter(SubtractingFilter):
         )
 
     def take_in(self, block: Block) -> None:
-        for sample, lesson in self._averaging.take_in(block):
-            if lesson.removal is not None and not self._frozen:
-                self._subtractor.install(lesson.removal, sample)
+        for sample, update in self._averaging.take_in(block):
+            if update.removal is not None and not self._frozen:
+                self._subtractor.install(update.removal, sample)
 
     def is_ready(self) -> bool:
         return self._subtractor.has_filter
@@ -86,15 +86,15 @@ class StimulusFilter(SubtractingFilter):
         return self._averaging.has_finished or self._n_trials() >= LEAST_TRIALS
 
     def state(self) -> Report:
-        lesson, state, silence = self._averaging.latest, super().state(), self._averaging.feed.finder.silence
-        if self._is_papers and lesson.findings is not None:
-            state = replace(state, cosines=lesson.cosines, threshold=self._settings.threshold)
-        if kept := self._lesson_in_force().streamed:
+        update, state, silence = self._averaging.latest, super().state(), self._averaging.feed.finder.silence
+        if self._is_papers and update.findings is not None:
+            state = replace(state, cosines=update.cosines, threshold=self._settings.threshold)
+        if kept := self._update_in_force().streamed:
             state = replace(state, kept=kept.median, kept_by_point=kept.by_point)
-        return replace(state, bads=lesson.bads | dict(state.bads), averages=lesson.averages, silence=silence)
+        return replace(state, bads=update.bads | dict(state.bads), averages=update.averages, silence=silence)
 
     def describe(self) -> Description:
-        findings = self._lesson_in_force().findings
+        findings = self._update_in_force().findings
         return lambda: findings
 
     def obey(self, command: Command) -> Path | None:
@@ -118,25 +118,25 @@ class StimulusFilter(SubtractingFilter):
         self._averaging.finish()
 
     def save(self) -> None:
-        lesson = self._averaging.latest
+        update = self._averaging.latest
         try:
-            for average in lesson.averages:
+            for average in update.averages:
                 kept = "" if np.isnan(average.kept) else f", kept {100 * average.kept:.0f} %"
                 log.info("average %s, rank %d%s", average, average.rank, kept)
-            if lesson.streamed and (share := lesson.streamed.median) < LOW_KEPT:
+            if update.streamed and (share := update.streamed.median) < LOW_KEPT:
                 # It is no warning where the average is what the user takes away.
                 level = logging.INFO if self._live or self._settings.save_average else logging.WARNING
                 log.log(level, _STREAM_LOSES, 100 * share, _HOW_TO_SAVE)
             self._check_average()
             if self._n_trials() and self._settings.save_average:
-                self._write(lesson, next(self._paths), self._settings.overwrite)
+                self._write(update, next(self._paths), self._settings.overwrite)
             elif self._n_trials():
                 log.info("the average is not kept: %s would save it", _HOW_TO_SAVE)
         finally:
             if self._snapshots:
                 self._snapshots.close()
 
-    def _lesson_in_force(self) -> Lesson:
+    def _update_in_force(self) -> AverageUpdate:
         return self._averaging.latest
 
     def _n_trials(self) -> int:
@@ -174,19 +174,19 @@ class StimulusFilter(SubtractingFilter):
         path = snapshots.reserve(label)
 
         def save() -> None:
-            lesson = self._averager.peek()
-            snapshots.save(path, lesson, partial(self._write, lesson))
+            update = self._averager.peek()
+            snapshots.save(path, update, partial(self._write, update))
 
         self._averaging.then(save)
         return path
 
-    def _write(self, lesson: Lesson, path: Path, overwrite: bool = False) -> None:
-        assert lesson.findings is not None
-        findings, info = lesson.findings, self._rows.info
-        averages = [average for average in lesson.averages if average.n_accepted]
+    def _write(self, update: AverageUpdate, path: Path, overwrite: bool = False) -> None:
+        assert update.findings is not None
+        findings, info = update.findings, self._rows.info
+        averages = [average for average in update.averages if average.n_accepted]
         cautions = [signal_warning(findings.kept, self._settings.method), findings.warning_of_left]
         cautions += [entry.subject for entry in self._history.of(Kind.CAUTION)]
         kept = np.min([findings.kept.median, *(average.kept for average in averages)])
         info = replace(info, history=record_of_one_filter(info.history, kept, findings.left, cautions))
-        write_averages(path, averages, info, self._rows.model.picks, lesson.bads, overwrite)
+        write_averages(path, averages, info, self._rows.model.picks, update.bads, overwrite)
         self._history.add(Kind.FILE, str(path))

@@ -80,10 +80,10 @@ class StreamingFilter(Filter):
             self.engine.mark_bad(name)
         self._last = np.zeros((len(model.picks), 1)), np.zeros((len(model.picks), 1))
 
-    def prepare(self, after_gap: bool, hurry: bool, teaches: bool) -> None:
+    def prepare(self, after_gap: bool, hurry: bool, adapt: bool) -> None:
         if after_gap:
             self.engine.mark_gap()
-        self.engine.hurry, self.engine.teaching = hurry, teaches
+        self.engine.hurry, self.engine.teaching = hurry, adapt
 
     def clean(self, chunk: np.ndarray) -> np.ndarray:
         self._last = chunk, self.engine.process(chunk)

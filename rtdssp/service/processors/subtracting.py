@@ -132,7 +132,7 @@ class CancellingFilter(SubtractingFilter):
         self._canceller = Canceller(self._scale, n_sensors, rows.references, rows.info.sfreq, settings.window)
         self._sources = SignalSubspace(rows.leadfield)
 
-    def prepare(self, after_gap: bool, hurry: bool, teaches: bool) -> None:
+    def prepare(self, after_gap: bool, hurry: bool, adapt: bool) -> None:
         if after_gap:
             self._canceller.interrupt()
 

@@ -1,7 +1,8 @@
 """The packets that ctf2ft drops without a mark, and where its events then belong.
 
 The buffer's count closes up over a loss, but a trigger's event keeps the acquisition's number. The clock
-channel shows each loss, and the trigger channel each event's true sample.
+channel shows each loss, and the trigger channel each event's true sample. Without the clock, a
+loss shows only at the next trigger. Without both, there is only a warning once samples are 1 s late.
 """
 
 from bisect import bisect_right

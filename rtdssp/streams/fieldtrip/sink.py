@@ -1,4 +1,7 @@
-"""A FieldTrip buffer as an output."""
+"""A FieldTrip buffer as an output.
+
+The header follows what ``ft_read_header`` requires. MNE Scan has not been tried, and reads no RES4.
+"""
 
 import logging
 from collections import deque

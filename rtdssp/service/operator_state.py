@@ -5,7 +5,7 @@ from rtdssp.service.processor import Command
 _ENDS = {"bypass-off": "bypass-on", "mark-good": "mark-bad"}
 
 
-class Standing:
+class OperatorState:
     def __init__(self) -> None:
         #: A bypass and each channel that is marked bad, in the order given.
         self.commands: dict[Command, None] = {}

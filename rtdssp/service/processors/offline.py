@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtdssp.averaging.averager import Lesson
+from rtdssp.averaging.averager import AverageUpdate
 from rtdssp.engine.offline import OfflineDSSP, Piece
 from rtdssp.engine.stretches import Stretches
 from rtdssp.errors import UserError
@@ -49,7 +49,7 @@ class OfflineFilter(Filter):
         held: deque[tuple[Block, int]] = deque()
         cues, engine, n_skipped = Cues(self._rows.info.sfreq), self._engine, 0
         for block in read():
-            for commands, part, is_skip, teaches, _ in cues.cut(block):
+            for commands, part, is_skip, adapt, _ in cues.cut(block):
                 for command in commands:
                     self._mark_ahead(command)
                 if is_skip:
@@ -59,7 +59,7 @@ class OfflineFilter(Filter):
                 elif len(part):
                     if part.gap is not None or n_skipped:
                         engine.mark_gap()
-                    self._n_pushed, n_skipped, engine.teaching = self._n_pushed + len(part), 0, teaches
+                    self._n_pushed, n_skipped, engine.teaching = self._n_pushed + len(part), 0, adapt
                     self._keep(engine.push(part.data[self._rows.index]))
             held.append((block, self._n_pushed))
             while held and held[0][1] <= self._n_cleaned:
@@ -130,7 +130,7 @@ class OfflineStimulusFilter(StimulusFilter):
     Where the operator began a new average, what came before is cleaned with the old one's last filter.
     """
 
-    _lessons: tuple[tuple[int, Lesson], ...] = ()  # each with the number of its first sample
+    _updates: tuple[tuple[int, AverageUpdate], ...] = ()  # each with the number of its first sample
     _start = _n_cleaned = 0
 
     def look_ahead(self, read: Reader) -> Iterator[Block]:
@@ -148,12 +148,12 @@ class OfflineStimulusFilter(StimulusFilter):
         self._obey_ahead(cues.remaining(), n_times)
         self._averaging.finish()
         self._check_average()
-        if self._averaging.latest.removal is not None or not self._lessons:
-            self._lessons += ((self._start, self._averaging.latest),)
+        if self._averaging.latest.removal is not None or not self._updates:
+            self._updates += ((self._start, self._averaging.latest),)
         self._subtractor.rewind()
-        for start, lesson in self._lessons:
-            if lesson.removal is not None:
-                self._subtractor.install(lesson.removal, start)
+        for start, update in self._updates:
+            if update.removal is not None:
+                self._subtractor.install(update.removal, start)
         yield from read()
 
     def take_in(self, block: Block) -> None:
@@ -164,7 +164,7 @@ class OfflineStimulusFilter(StimulusFilter):
         return super().clean(chunk)
 
     def is_ready(self) -> bool:
-        return self._lesson_in_force().removal is not None
+        return self._update_in_force().removal is not None
 
     def obey(self, command: Command) -> None:
         """Marks and resets were obeyed in the first pass."""
@@ -174,15 +174,15 @@ class OfflineStimulusFilter(StimulusFilter):
     def _obey_ahead(self, commands: list[Command], sample: int) -> None:
         for command in commands:
             if command.action in ("reset", "reset-average"):
-                lesson = self._averager.peek()
-                if lesson.removal is not None and self._averager.n_accepted >= LEAST_TRIALS:
-                    self._lessons += ((self._start, lesson),)
+                update = self._averager.peek()
+                if update.removal is not None and self._averager.n_accepted >= LEAST_TRIALS:
+                    self._updates += ((self._start, update),)
                     self._start = sample
                 self._discard()
             elif command.channel:
                 with suppress(UserError):
                     super().obey(replace(command, channel=self._rows.named(command.channel)))
 
-    def _lesson_in_force(self) -> Lesson:
-        begun = [lesson for start, lesson in self._lessons if start <= self._n_cleaned]
-        return begun[-1] if begun else Lesson()
+    def _update_in_force(self) -> AverageUpdate:
+        begun = [update for start, update in self._updates if start <= self._n_cleaned]
+        return begun[-1] if begun else AverageUpdate()

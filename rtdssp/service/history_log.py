@@ -16,7 +16,7 @@ _OF_THE_HEAD = {
 }
 
 
-class Narrator:
+class HistoryLog:
     """Makes a ``history``, and logs what is entered in it."""
 
     def __init__(self, sfreq: float, live: bool = True) -> None:
