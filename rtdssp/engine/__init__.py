@@ -1,1 +1,1 @@
-"""The untuned filter, whole, with no sockets or clocks."""
+"""The default filter, whole, with no sockets or clocks."""

@@ -1,4 +1,4 @@
-"""Cleaning a recording with hindsight: overlapping segments are cleaned whole, and faded into each other."""
+"""Cleaning a recording offline: overlapping segments are cleaned whole, and faded into each other."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence

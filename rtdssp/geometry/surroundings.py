@@ -17,7 +17,7 @@ from rtdssp.geometry.sensors import Sensors
 
 _ENLARGED = 1.15  # the rim reaches this far, for heads that are larger than the source space or have moved
 # Where else an unplaced head may sit, in metres to the right, front and top: leaning forward, and slumped
-_OTHER_SEATS = np.array([(0, 0.025, -0.01), (0, -0.01, -0.02)])
+_OTHER_POSITIONS = np.array([(0, 0.025, -0.01), (0, -0.01, -0.02)])
 _MOST_RIM = 500  # points
 _N_FAR, _N_NEAR = 400, 100  # outer places: from the neck out to the room's walls, and under the skull's base
 _FURTHEST = 3.0  # metres
@@ -104,7 +104,7 @@ def _other_positions(sensors: Sensors, space: spaces.SourceSpace) -> list[spaces
     """The conducting sphere moves with the head. That matters most at the frontal pole, beyond the helmet."""
     if space.is_placed or space.origin is None:
         return []
-    shifts = _OTHER_SEATS @ _head_axes(sensors, None).T
+    shifts = _OTHER_POSITIONS @ _head_axes(sensors, None).T
     return [_beyond(sensors, space, spaces.SourceSpace(space.points + d, space.origin + d)) for d in shifts]
 
 

@@ -9,7 +9,7 @@ from rtdssp.kernels.subspace import dot
 
 SIGNAL, MENDED, NEW_SOURCE = range(3)
 _CROSSTALK = 1e-4  # of a faulty channel's outside energy, which may show beyond that channel
-_STALE = 1.3  # times the usual outside energy of a short mean: the filter no longer fits
+_STALE = 1.3  # times the usual outside energy of a 40 ms mean: the filter no longer fits
 _STUCK_RUN = 6  # repeats of one value, and as many times those that a channel's coarse steps have caused
 
 

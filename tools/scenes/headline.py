@@ -14,7 +14,7 @@ ARRAY = "Neuromag"  # the one that tSSS is made for
 _NAMES = {
     "none": "No cleaning",
     "paper": "The paper's DSSP",
-    "tSSS": "MNE's tSSS",
+    "tSSS": "MNE's tSSS, without fine calibration",
     "live": "**rtdssp, live**",
     "offline": "**rtdssp, on a file**",
 }
@@ -36,7 +36,7 @@ def summary(rows: list[Row]) -> str:
     for entry, name in _NAMES.items():
         own = [r for r in rows if r.part == "together" and r.entry == entry and r.scene.startswith(ARRAY)]
         errors, gains = np.array([(row.error, row.gain) for row in own]).T
-        kept = "" if entry == "none" else f"{gains.min():.0%}".replace("%", " %")
+        kept = "" if entry == "none" else f"{max(gains.min(), 0):.0%}".replace("%", " %")
         lines.append([name, *(f"{float(f'{x:.2g}'):g}" for x in (np.median(errors), errors.max())), kept])
     return table(["", "Median error", "Worst error", "Least signal kept"], lines)
 
