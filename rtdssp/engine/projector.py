@@ -224,7 +224,7 @@ class Projector:
         cleaned = channels[at.CENTRED] - courses @ removed.patterns
         # A large step is a source that the guard held, or has missed. Fading that out would only prolong it.
         step = cleaned - channels[at.CLEANED]
-        channels[at.FADE] += step / max(step**2 @ form.weights / (at.GATE * state["usual_energy"]), 1)
+        channels[at.FADE] += step / max(step**2 @ form.weights / (at.GATE * state["usual_energy"] + TINY), 1)
         channels[at.CLEANED] = cleaned
         self.allowance = update.allowance
         state["leak_share"], state["largest_source"] = self.allowance.share, update.model.largest_source

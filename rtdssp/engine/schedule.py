@@ -3,7 +3,7 @@
 from rtdssp.engine import tuning
 
 _SHORTEST, _LONGEST = 0.025, 1.0  # s between refreshes: enough to see a pattern, and what sets their cost
-_START = 1.0  # s
+_START = 1.0  # s in which the learner gets no extra time: the service lets samples wait, so more are cleaned
 _GROWTH = 0.25  # of the time since the last change: each refresh then has a quarter more evidence
 _LAG = 0.02  # s from a refresh's data to its effect: two blocks of a live stream, to compute it in
 _LAG_PER_PAIR = 1e-7  # s for each pair of channels, where that is longer,
@@ -37,14 +37,11 @@ class Schedule:
         self._changed = now
 
     def put_off(self, now: int) -> None:
-        """Leave the learner time to weigh the channels anew, which takes as long as two refreshes.
-
-        In a stream's first second the service lets samples wait instead, or more would go out uncleaned.
-        """
+        """Leave the learner time to weigh the channels anew, which takes as long as two refreshes."""
         self._busy_until = (now + 2 * self.lag) * (now > self.samples(_START))
         self.end = max(self.end, self._busy_until)
 
     def advance(self, now: int, rank: int) -> None:
-        self.lag = self.samples(max(self._least_lag, _LAG_EACH * rank))
+        self.lag = self.samples(max(self._least_lag, _LAG_EACH * rank * (now > self.samples(_START))))
         growing = round(_GROWTH * (now - self._changed))
         self.start, self.end = now, now + max(min(growing, self._longest), self._shortest)
