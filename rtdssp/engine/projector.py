@@ -87,6 +87,11 @@ class Projector:
         return int(self._state["n_samples"])
 
     @property
+    def n_components(self) -> int:
+        """The number of components in ``installed``, the guard's included."""
+        return int(self._state["rank"] + self._state["n_guards"])
+
+    @property
     def stage_is_full(self) -> bool:
         return bool(self._state["n_staged"] == len(self._stage))
 
@@ -191,7 +196,7 @@ class Projector:
 
     def installed(self) -> Components:
         """Return the spatial filter that the last sample met."""
-        rank, count = self._state["rank"], self._state["rank"] + self._state["n_guards"]
+        rank, count = self._state["rank"], self.n_components
         patterns = self._vectors[at.PATTERN, :count].copy()
         filters = self._vectors[at.STRICT, :count] * self._components[at.GAIN, :count, None]
         for slot in range(rank, count):  # each of the guard's reads what the earlier ones have left

@@ -339,7 +339,7 @@ class StreamingDSSP:
             )
             self._doubts.begin_refresh()
             self._pending = self._learn(self._learner.refresh, *evidence)
-        schedule.advance(now, len(projector.installed()))
+        schedule.advance(now, projector.n_components)
         projector.begin_interval(schedule.end - now)
 
     @property
